@@ -1,0 +1,49 @@
+// Compiles what `new T(init)` does: it fills in what the init leaves out, at every depth. Values are checked when
+// they are encoded, since a property can be assigned at any time; so a wrong one is passed on here as it is.
+import { builderOf, createCompiler, get, quote, type Scope } from './compiler.js';
+import { isRecord } from './encoder.js';
+import { MAX_DEPTH } from './fault.js';
+import { NO_BYTES } from './read.js';
+import { absent } from './scalars.js';
+import { type FieldShape, propertiesOf } from './shape.js';
+import { attach, UNKNOWN } from './unknown.js';
+
+export type Creator = (init: unknown, depth: number) => object;
+
+export const creatorOf = createCompiler<Creator>({ isRecord, NO_BYTES, attach, UNKNOWN }, (shape, scope) => {
+  const properties = propertiesOf(shape);
+  const values = [...properties].map(
+    ([name, fields]) => `((x = ${get('init', name)}), ${emitProperty(fields, scope)})`,
+  );
+  // A oneof's member given as a field stays visible, so that encoding can refuse it.
+  const loose = shape.fields
+    .filter(({ name }) => !properties.has(name))
+    .map(({ name }) => `if ((x = ${get('init', name)}) !== undefined) message[${quote(name)}] = x;`);
+  return `function create(init, depth) {
+    if (depth > 0 && (depth > ${MAX_DEPTH} || init instanceof ${scope.constant(builderOf(shape))} || !isRecord(init))) return init;
+    let x;
+    const message = new ${scope.constant(builderOf(shape))}(${values});
+    ${loose.join('\n')}
+    if (init[UNKNOWN] !== undefined) attach(message, init[UNKNOWN]);
+    return message;
+  }`;
+});
+
+function emitProperty(fields: FieldShape[], scope: Scope): string {
+  const nested = ({ type }: FieldShape, value: string): string =>
+    typeof type === 'string' || type.plain ? value : `${scope.sibling(type)}(${value}, depth + 1)`;
+  const [field] = fields;
+  const { type, rule } = field;
+  if (field.oneof !== undefined) {
+    const arms = fields.map(
+      (arm) => `x?.$case === ${quote(arm.name)} ? { $case: x.$case, value: ${nested(arm, 'x.value')} } : `,
+    );
+    return `${arms.join('')} x ?? undefined`;
+  }
+  if (rule === 'repeated') return `Array.isArray(x) ? x.map((item) => ${nested(field, 'item')}) : x ?? []`;
+  if (rule === 'map') {
+    return `x instanceof Map ? new Map(Array.from(x, ([key, item]) => [key, ${nested(field, 'item')}])) : x ?? new Map()`;
+  }
+  if (typeof type !== 'string') return type.name === 'google.protobuf.Value' ? 'x' : nested(field, 'x ?? undefined');
+  return `x ?? ${field.fallback === undefined ? absent(field) : scope.constant(field.fallback)}`;
+}

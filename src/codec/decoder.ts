@@ -1,0 +1,140 @@
+// Compiles one decode function for each message type:
+//
+//   field = tag value      tag = varint(number << 3 | wire type)
+//   value = 0: varint | 1: eight bytes | 2: length, bytes | 3: fields, then a tag of wire type 4 | 5: four bytes
+//
+// Fields gather in locals, and the object is built once, at the end. Positions are offsets into the caller's bytes,
+// so nothing is sliced. scalars.ts lists the one-letter names.
+import { builderOf, createCompiler, quote, type Scope } from './compiler.js';
+import { fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
+import * as read from './read.js';
+import { absent, READ_LENGTH, readTag, SCALARS, wireTypeOf } from './scalars.js';
+import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from './shape.js';
+import { string } from './strings.js';
+import { attach, keep, keepElement, UNKNOWN } from './unknown.js';
+
+/** Reads to `end`, or to `endTag` in a group. A message sent in several parts merges into its `earlier` value. */
+export type Decoder = (
+  bytes: Buffer,
+  view: DataView,
+  start: number,
+  end: number,
+  depth: number,
+  endTag: number,
+  earlier: unknown,
+) => unknown;
+
+function define(record: object, key: string, value: unknown): void {
+  Object.defineProperty(record, key, { value, enumerable: true, writable: true, configurable: true });
+}
+
+const runtime = { ...read, string, fail, locate, tooDeep, attach, keep, keepElement, UNKNOWN, define };
+const COUNT_OBJECT = 'if (--state.objects < 0) tooMany();';
+
+export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
+  const properties = [...propertiesOf(shape)].map(([name, fields], index) => ({ name, fields, local: `f${index}` }));
+  const slots = properties.flatMap(({ fields, local }) => fields.map((field) => ({ field, local })));
+  const missing = slots.filter(({ field }) => field.rule === 'required').map(({ local }) => `${local} === undefined`);
+  const lists = slots.filter(({ field }) => field.rule === 'repeated');
+  const plain = shape.plain && scope.constant(shape.plain);
+  const names = scope.constant(new Map(plain ? [] : shape.fields.map((field) => [field.number, field.name])));
+  return `function decode(b, v, p, e, depth, endTag, earlier) {
+    if (depth > ${MAX_DEPTH}) tooDeep();
+    if ((state.objects -= ${weightOf(shape)}) < 0) tooMany();
+    let unknown, tag = 0, start = p, n = 0 ${properties.map(({ local }) => `, ${local}`).join('')};
+    if (earlier === undefined) {
+      ${properties.map(({ fields, local }) => `${local} = ${absent(fields[0])};`).join('\n')}
+    } else {
+      ${plain ? `earlier = ${plain}.wrap(earlier);` : ''}
+      ${properties.map(({ name, local }) => `${local} = earlier[${quote(name)}];`).join('\n')}
+      unknown = earlier[UNKNOWN];
+    }
+    try {
+      while (p < e) {
+        start = p;
+        ${readTag('tag')}
+        switch (tag) {
+          ${slots.map(({ field, local }) => emitField(field, local, scope)).join('\n')}
+        }
+        if (tag === endTag && tag !== 0) { endTag = 0; state.position = p; break; }
+        p = skip(b, p, e, tag, depth);
+        unknown = keep(unknown, b, start, p);
+      }
+    } catch (thrown) {
+      const number = tag >>> 3;
+      const index = ${lists.map(({ field, local }) => `number === ${field.number} ? ${local}.length : `).join('')} undefined;
+      throw locate(thrown, ${names}.get(number), index, start);
+    }
+    if (endTag !== 0) fail('a group never ends');
+    ${missing.length > 0 ? `if (${missing.join(' || ')}) state.incomplete = true;` : ''}
+    const message = new ${scope.constant(builderOf(shape))}(${properties.map(({ local }) => local)});
+    if (unknown !== undefined) attach(message, unknown);
+    return ${plain ? `${plain}.unwrap(message)` : 'message'};
+  }`;
+});
+
+/** A message counts as one object, and a very wide one as several: two bytes on the wire allocate all its slots. */
+function weightOf(shape: MessageShape): number {
+  const words = shape.fields.reduce((sum, { rule }) => sum + (rule === 'map' ? 24 : rule === 'repeated' ? 5 : 1), 0);
+  return 1 + Math.floor(words / 64);
+}
+
+function emitField(field: FieldShape, local: string, scope: Scope): string {
+  const { type, number, rule } = field;
+  const on = (wireType: number, body: string): string =>
+    `case ${(number << 3) | wireType}: { let x; ${body} continue; }`;
+  /** A number that a closed enum lacks is an unknown field. */
+  const store = (statement: string, otherwise = 'keep(unknown, b, start, p)'): string =>
+    field.closed ? `if (${scope.constant(field.closed)}.has(x)) ${statement} else unknown = ${otherwise};` : statement;
+
+  if (rule === 'map' || rule === 'record') {
+    const put = rule === 'map' ? `${local}.set(key, x);` : `define(${local}, key, x);`;
+    return on(2, `${emitEntry(field, scope)} ${store(put)}`);
+  }
+  if (rule === 'repeated') {
+    const value = emitValue(field, 'undefined', scope);
+    const push = `${local}.push(x);`;
+    const single = on(wireTypeOf(field), `${type === 'bytes' ? COUNT_OBJECT : ''} ${value} ${store(push)}`);
+    if (typeof type !== 'string' || SCALARS[type].wireType === 2) return single;
+    const element = store(push, `keepElement(unknown, ${number}, b, from, p)`);
+    return single + on(2, `${READ_LENGTH} { const e = p + n; while (p < e) { const from = p; ${value} ${element} } }`);
+  }
+  if (field.oneof === undefined) return on(wireTypeOf(field), emitValue(field, local, scope) + store(`${local} = x;`));
+  const earlier = `${local}?.$case === ${quote(field.name)} ? ${local}.value : undefined`;
+  const choose = `${local} = { $case: ${quote(field.name)}, value: x };`;
+  return on(wireTypeOf(field), emitValue(field, earlier, scope) + store(choose));
+}
+
+function emitScalar(type: Scalar, field: FieldShape): string {
+  return type === 'string' ? `{ const strict = ${field.strictUtf8}; ${SCALARS.string.read} }` : SCALARS[type].read;
+}
+
+function emitValue(field: FieldShape, earlier: string, scope: Scope): string {
+  if (typeof field.type === 'string') return emitScalar(field.type, field);
+  const decode = scope.sibling(field.type);
+  return field.delimited
+    ? `x = ${decode}(b, v, p, e, depth + 1, ${(field.number << 3) | 4}, ${earlier}); p = state.position;`
+    : `${READ_LENGTH} x = ${decode}(b, v, p, p + n, depth + 1, 0, ${earlier}); p += n;`;
+}
+
+/** Reads a map entry, a message with the key as field 1 and the value as field 2, into `key` and `x`. */
+function emitEntry(field: FieldShape, scope: Scope): string {
+  const { type, key = 'string', closed } = field;
+  const zero =
+    typeof type === 'string'
+      ? String(closed ? [...closed][0] : SCALARS[type].zero)
+      : `${scope.sibling(type)}(b, v, p, p, depth + 1, 0, undefined)`;
+  return `${COUNT_OBJECT} ${READ_LENGTH}
+    let key = ${SCALARS[key].zero};
+    {
+      const e = p + n;
+      while (p < e) {
+        let inner;
+        ${readTag('inner')}
+        if (inner === ${8 | SCALARS[key].wireType}) { let x; ${emitScalar(key, field)} key = x; }
+        else if (inner === ${16 | wireTypeOf(field)}) { ${emitValue(field, 'x', scope)} }
+        else p = skip(b, p, e, inner, depth);
+      }
+    }
+    if (x === undefined) x = ${zero};`;
+}

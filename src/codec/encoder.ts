@@ -1,0 +1,136 @@
+// Compiles one encode function for each message type. It checks each value as it writes it, in field-number order.
+import { isMap, isUint8Array } from 'node:util/types';
+import { createCompiler, get, quote, type Scope } from './compiler.js';
+import { expected, fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
+import { SCALARS, wireTypeOf } from './scalars.js';
+import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from './shape.js';
+import { UNKNOWN, writeUnknown } from './unknown.js';
+import type { Writer } from './writer.js';
+
+export type Encoder = (writer: Writer, message: unknown, depth: number) => void;
+
+/** Whether a value keeps its data in properties. A promise, date, map or array would go out as an empty message. */
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return Object.prototype.toString.call(value) === '[object Object]';
+}
+
+const runtime = { expected, fail, locate, tooDeep, isMap, isUint8Array, isRecord, UNKNOWN, writeUnknown };
+
+export const encoderOf = createCompiler<Encoder>(runtime, (shape, scope) => {
+  const oneofs = [...propertiesOf(shape)].filter(([, fields]) => fields[0].oneof !== undefined);
+  const fields = shape.fields.toSorted((a, b) => a.number - b.number);
+  const plain = shape.plain && scope.constant(shape.plain);
+  const usual = `m.constructor === Object || m.constructor === ${scope.constant(shape.prototype.constructor)}`;
+  return `function encode(w, m, depth) {
+    if (depth > ${MAX_DEPTH}) tooDeep();
+    ${plain ? `m = ${plain}.wrap(m);` : ''}
+    if (m === undefined || m === null || !(${usual} || isRecord(m))) expected('an object with the fields of the message', m);
+    let name, index;
+    try {
+      ${oneofs.map(([name, members], slot) => emitOneof(shape, name, members, `o${slot}`, scope)).join('\n')}
+      ${fields
+        .map((field) => {
+          const slot = oneofs.findIndex(([name]) => name === field.oneof);
+          return `{ name = ${quote(field.name)}; ${emitField(field, `o${slot}`, scope)} }`;
+        })
+        .join('\n')}
+    } catch (thrown) {
+      throw locate(thrown, ${plain ? "index === undefined ? undefined : ''" : 'name'}, index, -1);
+    }
+    if (m[UNKNOWN] !== undefined) writeUnknown(w, m[UNKNOWN]);
+  }`;
+});
+
+/** Checks a oneof's `$case`, and catches a member given as if it were a field, which would be left out unseen. */
+function emitOneof(shape: MessageShape, name: string, members: FieldShape[], local: string, scope: Scope): string {
+  const cases = members.map((member) => member.name);
+  const properties = propertiesOf(shape);
+  const loose = cases
+    .filter((member) => !properties.has(member))
+    .map((member) => {
+      const advice = `give ${member} as ${name}: { $case: '${member}', value }`;
+      return `if (${get('m', member)} !== undefined) fail(${quote(advice)});`;
+    });
+  return `name = ${quote(name)};
+    const ${local} = ${get('m', name)} ?? undefined;
+    if (${local} === undefined) { ${loose.join('\n')} }
+    else if (!${scope.constant(new Set(cases))}.has(${local}.$case)) {
+      fail(${quote(`expected { $case, value } with a $case of ${cases.join(', ')}`)});
+    }`;
+}
+
+function emitField(field: FieldShape, oneof: string, scope: Scope): string {
+  const { type, rule, number } = field;
+  const tagged = emitTagged(field, number, scope);
+  if (field.oneof !== undefined)
+    return `if (${oneof}?.$case === ${quote(field.name)}) { let x = ${oneof}.value; ${tagged} }`;
+
+  const load = `let x = ${get('m', field.name)};`;
+  // Null means absent, except in a google.protobuf.Value, where it is a value.
+  const nullable = typeof type !== 'string' && type.name === 'google.protobuf.Value';
+  const present =
+    nullable && rule !== 'repeated' && rule !== 'map' ? 'x !== undefined' : 'x !== undefined && x !== null';
+  if (rule === 'required') {
+    const missing =
+      field.fallback === undefined ? "fail('a required field is missing')" : `x = ${scope.constant(field.fallback)}`;
+    return `${load} if (!(${present})) ${missing}; ${tagged}`;
+  }
+  if (rule === 'repeated') return `${load} if (${present}) { ${emitList(field, tagged, scope)} index = undefined; }`;
+  if (rule === 'map' || rule === 'record')
+    return `${load} if (${present}) { ${emitMap(field, scope)} index = undefined; }`;
+  if (rule === 'optional' || typeof type !== 'string') return `${load} if (${present}) { ${tagged} }`;
+  const isSet =
+    type === 'bytes'
+      ? 'x.length > 0'
+      : type === 'double' || type === 'float'
+        ? '!Object.is(x, 0)'
+        : `x !== ${SCALARS[type].zero}`;
+  return `${load} if (${present}) {
+    ${emitCheck(type, field.closed, scope)}
+    if (${isSet}) { ${emitTag(number, wireTypeOf(field))} w.${SCALARS[type].write}(x); }
+  }`;
+}
+
+function emitList(field: FieldShape, tagged: string, scope: Scope): string {
+  const each = (body: string): string =>
+    `for (index = 0; index < list.length; index++) { let x = list[index]; ${body} }`;
+  const start = "const list = x; if (!Array.isArray(list)) expected('an array', list);";
+  if (!field.packed || typeof field.type !== 'string') return start + each(tagged);
+  const element = `${emitCheck(field.type, field.closed, scope)} w.${SCALARS[field.type].write}(x);`;
+  return `${start} if (list.length > 0) { ${emitTag(field.number, 2)} ${sized(each(element))} }`;
+}
+
+function emitMap(field: FieldShape, scope: Scope): string {
+  const { key = 'string' } = field;
+  const entry = `{ let x = entry[0]; ${emitCheck(key, undefined, scope)} ${emitTag(1, SCALARS[key].wireType)} w.${SCALARS[key].write}(x); }
+    { let x = entry[1]; ${emitTagged(field, 2, scope)} }`;
+  const entries =
+    field.rule === 'map'
+      ? "isMap(x) ? x : expected('a Map', x)"
+      : "isRecord(x) ? Object.entries(x) : expected('a plain object', x)";
+  return `for (const entry of ${entries}) { index = entry[0]; ${emitTag(field.number, 2)} ${sized(entry)} }`;
+}
+
+/** Checks `x`, and writes it with its tag. */
+function emitTagged(field: FieldShape, number: number, scope: Scope): string {
+  const { type } = field;
+  const tag = emitTag(number, wireTypeOf(field));
+  if (typeof type === 'string') return `${emitCheck(type, field.closed, scope)} ${tag} w.${SCALARS[type].write}(x);`;
+  const body = `${scope.sibling(type)}(w, x, depth + 1);`;
+  return tag + (field.delimited ? body + emitTag(number, 4) : sized(body));
+}
+
+function emitCheck(type: Scalar, closed: ReadonlySet<number> | undefined, scope: Scope): string {
+  return closed
+    ? `if (!${scope.constant(closed)}.has(x)) expected(${quote(`one of the enum's numbers (${[...closed].join(', ')})`)}, x);`
+    : `if (!(${SCALARS[type].valid})) expected(${quote(SCALARS[type].expected)}, x);`;
+}
+
+function emitTag(number: number, wireType: number): string {
+  const tag = number * 8 + wireType;
+  return tag < 128 ? `w.reserve(1); w.buffer[w.position++] = ${tag};` : `w.uint32(${tag});`;
+}
+
+function sized(body: string): string {
+  return `{ const mark = w.gap(1); ${body} w.close(mark); }`;
+}

@@ -1,0 +1,139 @@
+// What compiled decoders call when the one-byte fast path does not apply. Every function checks `end` itself.
+import { fail, MAX_DEPTH, tooDeep } from './fault.js';
+
+/** Bytes with a view over the same range, made once for all the frames in them. */
+export class Chunk {
+  readonly bytes: Buffer;
+  readonly view: DataView;
+
+  constructor(bytes: Uint8Array) {
+    this.bytes = Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+    this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  }
+}
+
+/** Second results, kept here so that nothing is allocated to return them. Decoding runs no foreign code. */
+export const state = {
+  /** Where the last varint or group ended. */
+  position: 0,
+  /** How many more objects this decode may make. */
+  objects: 0,
+  /** Whether some message lacked a required field, which a later part of it may still supply. */
+  incomplete: false,
+};
+
+export const NO_BYTES = new Uint8Array(0);
+const halves = new DataView(new ArrayBuffer(8));
+
+export function cutShort(): never {
+  fail('the value is cut short');
+}
+
+export function tooMany(): never {
+  fail('the message holds more objects than limits.maxDecodedObjects allows');
+}
+
+/** The low 32 bits of a varint, signed. */
+export function varint32(bytes: Buffer, position: number, end: number): number {
+  let value = 0;
+  for (let shift = 0; shift < 70; shift += 7) {
+    if (position >= end) cutShort();
+    const byte = bytes[position++];
+    if (shift < 32) value |= (byte & 127) << shift;
+    if (byte < 128) {
+      state.position = position;
+      return value;
+    }
+  }
+  fail('a varint is longer than ten bytes');
+}
+
+/** Leaves a whole varint in `halves`, from where V8 makes a bigint without a call into its runtime. */
+function varint64(bytes: Buffer, position: number, end: number): void {
+  let low = 0;
+  let high = 0;
+  for (let shift = 0; shift < 70; shift += 7) {
+    if (position >= end) cutShort();
+    const byte = bytes[position++];
+    if (shift < 32) low |= (byte & 127) << shift;
+    if (shift === 28) high = (byte & 127) >> 4;
+    else if (shift > 28) high |= (byte & 127) << (shift - 32);
+    if (byte < 128) {
+      state.position = position;
+      halves.setInt32(0, low, true);
+      halves.setInt32(4, high, true);
+      return;
+    }
+  }
+  fail('a varint is longer than ten bytes');
+}
+
+export function int64(bytes: Buffer, position: number, end: number): bigint {
+  varint64(bytes, position, end);
+  return halves.getBigInt64(0, true);
+}
+
+export function uint64(bytes: Buffer, position: number, end: number): bigint {
+  varint64(bytes, position, end);
+  return halves.getBigUint64(0, true);
+}
+
+export function sint64(bytes: Buffer, position: number, end: number): bigint {
+  varint64(bytes, position, end);
+  const low = halves.getInt32(0, true);
+  const high = halves.getInt32(4, true);
+  const sign = -(low & 1);
+  halves.setInt32(0, ((low >>> 1) | (high << 31)) ^ sign, true);
+  halves.setInt32(4, (high >>> 1) ^ sign, true);
+  return halves.getBigInt64(0, true);
+}
+
+export function bool(bytes: Buffer, position: number, end: number): boolean {
+  varint64(bytes, position, end);
+  return (halves.getInt32(0, true) | halves.getInt32(4, true)) !== 0;
+}
+
+/** A tag or a length: a varint of at most five bytes and 32 bits, signed. */
+export function short(bytes: Buffer, position: number, end: number): number {
+  const value = varint32(bytes, position, end);
+  if (state.position - position > 4 && bytes[position + 4] > 15) fail('a tag or a length is out of range');
+  return value;
+}
+
+/** A length whose bytes are all there. */
+export function length(bytes: Buffer, position: number, end: number): number {
+  const value = short(bytes, position, end);
+  if (value < 0 || value > end - state.position) cutShort();
+  return value;
+}
+
+/** A copy that shares nothing with the read buffer or with Node's buffer pool. */
+export function copy(bytes: Buffer, start: number, end: number): Uint8Array {
+  const size = end - start;
+  if (size > 64) return new Uint8Array(new Uint8Array(bytes.buffer, bytes.byteOffset + start, size));
+  const result = new Uint8Array(size);
+  for (let index = 0; index < size; index++) result[index] = bytes[start + index];
+  return result;
+}
+
+/** Passes over the value that follows `tag`, and returns where it ends. */
+export function skip(bytes: Buffer, position: number, end: number, tag: number, depth: number): number {
+  if (tag >>> 3 === 0) fail('a tag has field number 0');
+  const wireType = tag & 7;
+  if (wireType === 0) {
+    varint32(bytes, position, end);
+    return state.position;
+  }
+  if (wireType === 2) return length(bytes, position, end) + state.position;
+  if (wireType === 1 || wireType === 5) {
+    const after = position + (wireType === 1 ? 8 : 4);
+    return after > end ? cutShort() : after;
+  }
+  if (wireType !== 3) fail(wireType === 4 ? 'a group ends that never began' : `wire type ${wireType} does not exist`);
+  if (depth >= MAX_DEPTH) tooDeep();
+  for (;;) {
+    const inner = short(bytes, position, end);
+    if (inner === tag + 1) return state.position;
+    position = skip(bytes, state.position, end, inner, depth + 1);
+  }
+}

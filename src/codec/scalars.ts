@@ -1,0 +1,107 @@
+// Each scalar type as fragments of source. A decoder has the bytes `b`, their view `v`, its position `p` and its
+// end `e`, and `read` leaves the value in `x`. An encoder has the writer `w`, and checks and writes `x`.
+import type { FieldShape, Scalar } from './shape.js';
+
+interface ScalarSource {
+  readonly wireType: 0 | 1 | 2 | 5;
+  readonly zero: string;
+  readonly read: string;
+  /** An expression that is true for a value that may be written. */
+  readonly valid: string;
+  readonly expected: string;
+  readonly write: string;
+}
+
+const slowly = (reader: string): string => `x = ${reader}(b, p, e); p = state.position;`;
+const varint = `if (p < e && (x = b[p]) < 128) p++; else { ${slowly('varint32')} }`;
+const fixed = (size: number, getter: string): string =>
+  `if (p + ${size} > e) cutShort(); x = v.get${getter}(p, true); p += ${size};`;
+
+/** Leaves a checked length in `n`. */
+export const READ_LENGTH =
+  'if (p < e && (n = b[p]) < 128 && n < e - p) p++; else { n = length(b, p, e); p = state.position; }';
+/** Leaves a tag in the named variable. */
+export const readTag = (name: string): string =>
+  `if ((${name} = b[p]) < 128) p++; else { ${name} = 0; ${name} = short(b, p, e); p = state.position; }`;
+
+const SIGNED_32 = {
+  zero: '0',
+  valid: "typeof x === 'number' && (x | 0) === x",
+  expected: 'a whole number from -2147483648 to 2147483647',
+};
+const UNSIGNED_32 = {
+  zero: '0',
+  valid: "typeof x === 'number' && x >>> 0 === x",
+  expected: 'a whole number from 0 to 4294967295',
+};
+// A number is taken too, while it is exact.
+const bigint = (wrap: string): string =>
+  `(typeof x === 'bigint' || (Number.isSafeInteger(x) && ((x = BigInt(x)), true))) && BigInt.${wrap}(64, x) === x`;
+const SIGNED_64 = { zero: '0n', valid: bigint('asIntN'), expected: 'a bigint from -(2n ** 63n) to 2n ** 63n - 1n' };
+const UNSIGNED_64 = { zero: '0n', valid: bigint('asUintN'), expected: 'a bigint from 0n to 2n ** 64n - 1n' };
+
+export const SCALARS: Record<Scalar, ScalarSource> = {
+  int32: { ...SIGNED_32, wireType: 0, read: varint, write: 'int32' },
+  uint32: { ...UNSIGNED_32, wireType: 0, read: `${varint} x >>>= 0;`, write: 'uint32' },
+  sint32: { ...SIGNED_32, wireType: 0, read: `${varint} x = (x >>> 1) ^ (0 - (x & 1));`, write: 'sint32' },
+  fixed32: { ...UNSIGNED_32, wireType: 5, read: fixed(4, 'Uint32'), write: 'fixed32' },
+  sfixed32: { ...SIGNED_32, wireType: 5, read: fixed(4, 'Int32'), write: 'fixed32' },
+  int64: { ...SIGNED_64, wireType: 0, read: slowly('int64'), write: 'int64' },
+  uint64: { ...UNSIGNED_64, wireType: 0, read: slowly('uint64'), write: 'int64' },
+  sint64: { ...SIGNED_64, wireType: 0, read: slowly('sint64'), write: 'sint64' },
+  fixed64: { ...UNSIGNED_64, wireType: 1, read: fixed(8, 'BigUint64'), write: 'fixed64' },
+  sfixed64: { ...SIGNED_64, wireType: 1, read: fixed(8, 'BigInt64'), write: 'fixed64' },
+  double: {
+    wireType: 1,
+    zero: '0',
+    read: fixed(8, 'Float64'),
+    valid: "typeof x === 'number'",
+    expected: 'a number',
+    write: 'double',
+  },
+  float: {
+    wireType: 5,
+    zero: '0',
+    read: fixed(4, 'Float32'),
+    valid: "typeof x === 'number' && Number.isFinite(Math.fround(x)) === Number.isFinite(x)",
+    expected: 'a number that fits a 32-bit float',
+    write: 'float',
+  },
+  bool: {
+    wireType: 0,
+    zero: 'false',
+    read: `if (p < e && b[p] < 128) x = b[p++] !== 0; else { ${slowly('bool')} }`,
+    valid: "typeof x === 'boolean'",
+    expected: 'true or false',
+    write: 'bool',
+  },
+  string: {
+    wireType: 2,
+    zero: "''",
+    read: `${READ_LENGTH} x = string(b, p, n, strict); p += n;`,
+    valid: "typeof x === 'string'",
+    expected: 'a string',
+    write: 'string',
+  },
+  bytes: {
+    wireType: 2,
+    zero: 'NO_BYTES',
+    read: `${READ_LENGTH} x = copy(b, p, p + n); p += n;`,
+    valid: '(x instanceof Uint8Array || isUint8Array(x))',
+    expected: 'a Uint8Array',
+    write: 'bytes',
+  },
+};
+
+/** The wire type of one value of a field. */
+export function wireTypeOf({ type, delimited }: FieldShape): number {
+  return typeof type === 'string' ? SCALARS[type].wireType : delimited ? 3 : 2;
+}
+
+/** The source of what a property holds when its field was not sent. */
+export function absent({ rule, type }: FieldShape): string {
+  if (rule === 'repeated') return '[]';
+  if (rule === 'map') return 'new Map()';
+  if (rule === 'record') return '{}';
+  return rule === 'implicit' && typeof type === 'string' ? SCALARS[type].zero : 'undefined';
+}

@@ -1,0 +1,177 @@
+import { fail } from './fault.js';
+
+const halves = new DataView(new ArrayBuffer(8));
+/** Up to this length a loop beats the call into C++. It must stay under 128, for the one-byte length. */
+const LONGEST_SHORT_STRING = 48;
+
+export function varintSize(value: number): number {
+  return value < 0x80 ? 1 : value < 0x4000 ? 2 : value < 0x200000 ? 3 : value < 0x10000000 ? 4 : 5;
+}
+
+/** A growing buffer that protobuf is written into in one pass. The caller has checked each value's type and range. */
+export class Writer {
+  buffer: Buffer;
+  view: DataView;
+  position = 0;
+
+  constructor(capacity: number) {
+    this.buffer = Buffer.allocUnsafeSlow(capacity);
+    this.view = new DataView(this.buffer.buffer);
+  }
+
+  /** Makes room for `size` more bytes. It may replace `buffer` and `view`. */
+  reserve(size: number): void {
+    if (this.position + size > this.buffer.length) this.#grow(size);
+  }
+
+  #grow(size: number): void {
+    const grown = Buffer.allocUnsafeSlow(Math.max(this.buffer.length * 2, this.position + size + 64));
+    this.buffer.copy(grown, 0, 0, this.position);
+    this.buffer = grown;
+    this.view = new DataView(grown.buffer);
+  }
+
+  /** Leaves `size` bytes to be filled in later, and returns where they start. */
+  gap(size: number): number {
+    this.reserve(size);
+    this.position += size;
+    return this.position - size;
+  }
+
+  /** Moves everything from `start` on by `size` bytes, to widen the gap before it. */
+  widen(start: number, size: number): void {
+    const end = this.gap(size);
+    this.buffer.copyWithin(start + size, start, end);
+  }
+
+  /** Writes an unsigned varint into room that is already there, and returns where it ends. */
+  varintAt(position: number, value: number): number {
+    const { buffer } = this;
+    for (; value > 127; value >>>= 7) buffer[position++] = value | 128;
+    buffer[position] = value;
+    return position + 1;
+  }
+
+  /** Fills in the length of what was written since `gap(1)` returned `mark`. Most lengths fit that one byte. */
+  close(mark: number): void {
+    const size = this.position - mark - 1;
+    if (size > 127) this.widen(mark + 1, varintSize(size) - 1);
+    this.varintAt(mark, size);
+  }
+
+  uint32(value: number): void {
+    this.reserve(5);
+    this.position = this.varintAt(this.position, value);
+  }
+
+  int32(value: number): void {
+    if (value >= 0) this.uint32(value);
+    else this.#varint64(value, -1);
+  }
+
+  sint32(value: number): void {
+    this.uint32(((value << 1) ^ (value >> 31)) >>> 0);
+  }
+
+  bool(value: boolean): void {
+    this.uint32(value ? 1 : 0);
+  }
+
+  int64(value: bigint): void {
+    halves.setBigInt64(0, value, true);
+    this.#varint64(halves.getInt32(0, true), halves.getInt32(4, true));
+  }
+
+  sint64(value: bigint): void {
+    halves.setBigInt64(0, value, true);
+    const low = halves.getInt32(0, true);
+    const high = halves.getInt32(4, true);
+    this.#varint64((low << 1) ^ (high >> 31), ((high << 1) | (low >>> 31)) ^ (high >> 31));
+  }
+
+  #varint64(low: number, high: number): void {
+    this.reserve(10);
+    for (; high !== 0; high >>>= 7) {
+      this.buffer[this.position++] = low | 128;
+      low = (low >>> 7) | (high << 25);
+    }
+    this.position = this.varintAt(this.position, low >>> 0);
+  }
+
+  fixed32(value: number): void {
+    const at = this.gap(4);
+    this.view.setInt32(at, value, true);
+  }
+
+  fixed64(value: bigint): void {
+    const at = this.gap(8);
+    this.view.setBigInt64(at, value, true);
+  }
+
+  float(value: number): void {
+    const at = this.gap(4);
+    this.view.setFloat32(at, value, true);
+  }
+
+  double(value: number): void {
+    const at = this.gap(8);
+    this.view.setFloat64(at, value, true);
+  }
+
+  string(value: string): void {
+    const size = value.length;
+    if (size <= LONGEST_SHORT_STRING) {
+      this.reserve(size + 1);
+      const { buffer, position } = this;
+      let seen = 0;
+      for (let index = 0; index < size; index++) {
+        const code = value.charCodeAt(index);
+        buffer[position + 1 + index] = code;
+        seen |= code;
+      }
+      if (seen < 128) {
+        buffer[position] = size;
+        this.position = position + 1 + size;
+        return;
+      }
+    }
+    this.#utf8(value);
+  }
+
+  #utf8(value: string): void {
+    if (!value.isWellFormed()) fail('the string has a lone surrogate, which UTF-8 cannot carry');
+    const size = Buffer.byteLength(value);
+    this.uint32(size);
+    const at = this.gap(size);
+    this.buffer.write(value, at);
+  }
+
+  bytes(value: Uint8Array): void {
+    this.uint32(value.length);
+    this.raw(value);
+  }
+
+  raw(value: Uint8Array): void {
+    const at = this.gap(value.length);
+    this.buffer.set(value, at);
+  }
+
+  /** A copy of what was written. */
+  finish(): Buffer {
+    const result = Buffer.allocUnsafe(this.position);
+    this.buffer.copy(result, 0, 0, this.position);
+    return result;
+  }
+}
+
+let spare: Writer | undefined;
+
+/** The bytes that `write` produces. The writer is lent, so a getter that encodes in turn gets one of its own. */
+export function written(write: (writer: Writer) => void): Buffer {
+  const writer = spare ?? new Writer(1024);
+  spare = undefined;
+  writer.position = 0;
+  write(writer);
+  if (writer.buffer.length <= 256 * 1024) spare = writer;
+  return writer.finish();
+}

@@ -1,0 +1,137 @@
+/** Why a message failed. A thrown `StatusError` adds the application's own codes. */
+export type FailureCode =
+  'unknown_type' | 'bad_payload' | 'refused' | 'internal' | 'timeout' | 'dropped' | 'connection_closed' | 'shutdown';
+
+/** Why a connection ended. `connection.close(reason)` adds the application's own reasons. */
+export type CloseReason =
+  | 'end'
+  | 'reset'
+  | 'closed'
+  | 'destroyed'
+  | 'replaced'
+  | 'shutdown'
+  | 'bad_header'
+  | 'frame_too_large'
+  | 'truncated_frame'
+  | 'http_request'
+  | 'bad_control_frame'
+  | 'bad_proxy_header'
+  | 'tls_failed'
+  | 'connect_failed'
+  | 'too_many_refusals'
+  | 'too_many_connections'
+  | 'unanswered'
+  | 'slow_reader'
+  | 'frame_timeout'
+  | 'handshake_timeout'
+  | 'idle_timeout'
+  | 'claim_timeout';
+
+/** Every code that tagwire itself puts on an error. docs/errors.md says who is at fault for each. */
+export type ErrorCode =
+  | FailureCode
+  | CloseReason
+  | 'bad_option'
+  | 'bad_layout'
+  | 'bad_schema'
+  | 'bad_message'
+  | 'listen_failed'
+  | 'connection_lost'
+  | 'unexpected_reply'
+  | 'queue_full'
+  | 'gave_up'
+  | 'channel_closed'
+  | 'missing_package';
+
+/** An error raised by tagwire. Branch on `code`, which is stable; `message` is for people. */
+export class TagwireError extends Error {
+  readonly code: ErrorCode;
+  /** The field at fault, such as `readings[2].unit`, when a message could not be encoded or decoded. */
+  declare path?: string;
+  /** Where in the payload decoding stopped. */
+  declare offset?: number;
+  /** The decoded answer, with `unexpected_reply`. */
+  declare reply?: unknown;
+
+  constructor(code: ErrorCode, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.code = code;
+  }
+}
+TagwireError.prototype.name = 'TagwireError';
+
+const STATUS = Symbol.for('tagwire.StatusError');
+
+/** A failure that the peer may see: throw it from a handler, and catch it from `client.request`. */
+export class StatusError extends Error {
+  readonly code: string;
+
+  constructor(code: string, message: string = code, options?: ErrorOptions) {
+    super(message, options);
+    this.code = code;
+  }
+}
+Object.defineProperty(StatusError.prototype, STATUS, { value: true });
+StatusError.prototype.name = 'StatusError';
+
+/** Also true for one made by another copy of the package, as when a global command runs local handlers. */
+export function isStatusError(error: unknown): error is StatusError {
+  return error instanceof Error && STATUS in error;
+}
+
+/** An error that a peer caused. It has no stack, which would say nothing and costs microseconds a frame. */
+export function peerError(code: ErrorCode, message: string): TagwireError {
+  const limit = Error.stackTraceLimit;
+  Error.stackTraceLimit = 0;
+  const error = new TagwireError(code, message);
+  Error.stackTraceLimit = limit;
+  return error;
+}
+
+/** Whatever was thrown, as an `Error`. */
+export function toError(thrown: unknown): Error {
+  if (thrown instanceof Error) return thrown;
+  return new Error(typeof thrown === 'string' ? thrown : `a value of type ${typeof thrown} was thrown`, {
+    cause: thrown,
+  });
+}
+
+/** `; did you mean "x"?` for the candidate nearest to a misspelt word, or nothing when none is near. */
+export function suggest(word: string, candidates: Iterable<string>): string {
+  const fold = (text: string): string => text.slice(0, 200).toLowerCase().replace(/[_-]/g, '');
+  let best: string | undefined;
+  let least = Math.max(2, Math.floor(word.length / 3)) + 1;
+  for (const candidate of candidates) {
+    const distance = editDistance(fold(word), fold(candidate));
+    if (distance < least) [best, least] = [candidate, distance];
+  }
+  return best === undefined ? '' : `; did you mean ${JSON.stringify(best)}?`;
+}
+
+function editDistance(from: string, to: string): number {
+  let row = Array.from({ length: to.length + 1 }, (_, index) => index);
+  for (let i = 0; i < from.length; i++) {
+    const next = [i + 1];
+    for (let j = 0; j < to.length; j++) {
+      next.push(Math.min(next[j] + 1, row[j + 1] + 1, row[j] + (from[i] === to[j] ? 0 : 1)));
+    }
+    row = next;
+  }
+  return row[to.length];
+}
+
+/** Refuses a key that is not among `known`: a misspelt option would otherwise leave its default in force. */
+export function checkKeys(options: object, known: readonly string[], what: string): void {
+  for (const key of Object.keys(options)) {
+    if (known.includes(key)) continue;
+    const hint = suggest(key, known) || `; use ${known.join(', ')}`;
+    throw new TagwireError('bad_option', `${JSON.stringify(key)} is not an option of ${what}${hint}`);
+  }
+}
+
+/** Returns a whole number of at least `least`, or `Infinity`, and refuses anything else. */
+export function checkCount(value: unknown, name: string, least: number): number {
+  if (typeof value === 'number' && value >= least && (Number.isInteger(value) || value === Infinity)) return value;
+  const shown = typeof value === 'string' ? JSON.stringify(value) : String(value);
+  throw new TagwireError('bad_option', `${name} must be a whole number of at least ${least}, not ${shown}`);
+}

@@ -1,0 +1,194 @@
+// ProtoJSON. protobufjs does the conversion, to and from wire bytes; this file adds what it lacks:
+// a field path and a suggestion on errors, required fields, exact 64-bit numbers, short floats and negative zero.
+import protobuf from 'protobufjs';
+import protojson from 'protobufjs/ext/protojson.js';
+import { isRecord } from '../codec/encoder.js';
+import { encodeError, Fault, fail, locate, MAX_DEPTH, tooDeep } from '../codec/fault.js';
+import { suggest, toError } from '../errors.js';
+import type { JsonValue } from './message-type.js';
+import { PLAIN_TYPES } from './plain-types.js';
+import { messagesIn, nameOf, ownFields, propertyName } from './reflection.js';
+import { declaredDefault } from './shapes.js';
+
+/** protojson takes -0 for a default and drops it. A field that seems to have presence keeps it. */
+export function keepNegativeZero(root: protobuf.Root): void {
+  for (const field of messagesIn(root).flatMap(ownFields)) {
+    const isFloat = field.type === 'double' || field.type === 'float';
+    if (isFloat && !field.repeated && !field.map) Object.defineProperty(field, 'hasPresence', { value: true });
+  }
+}
+
+export function bytesToJson(type: protobuf.Type, bytes: Uint8Array): JsonValue {
+  try {
+    return tidy(type, protojson.toJson(type, type.decode(bytes)));
+  } catch (thrown) {
+    throw encodeError(new Fault(`it has no JSON form: ${toError(thrown).message}`), nameOf(type));
+  }
+}
+
+export function jsonToBytes(type: protobuf.Type, json: unknown): Uint8Array {
+  try {
+    return type.encode(protojson.fromJson(type, checked(type, json, 0))).finish();
+  } catch (thrown) {
+    throw encodeError(thrown instanceof Fault ? thrown : explain(type, json, thrown), nameOf(type));
+  }
+}
+
+/** Whether a type's JSON is something other than an object of its fields. */
+function hasOwnForm(type: protobuf.Type): boolean {
+  return PLAIN_TYPES.has(nameOf(type)) || /^google\.protobuf\.(Any|Duration|Timestamp)$/.test(nameOf(type));
+}
+
+interface JsonView {
+  readonly byKey: Map<string, protobuf.Field>;
+  readonly required: protobuf.Field[];
+  /** The fields whose printed values `tidy` must visit. */
+  readonly untidy: protobuf.Field[];
+  readonly ownForm: boolean;
+}
+
+const views = new WeakMap<protobuf.Type, JsonView>();
+
+function viewOf(type: protobuf.Type): JsonView {
+  let view = views.get(type);
+  if (view === undefined) {
+    const fields = ownFields(type);
+    const keyed = (key: (field: protobuf.Field) => string): [string, protobuf.Field][] =>
+      fields.map((field) => [key(field), field]);
+    view = {
+      byKey: new Map([
+        ...keyed((field) => propertyName(field.name)),
+        ...keyed((field) => field.protoName ?? field.name),
+        ...keyed(jsonName),
+      ]),
+      required: fields.filter((field) => field.required && declaredDefault(field) === undefined),
+      untidy: fields.filter((field) => field.type === 'float' || field.resolvedType instanceof protobuf.Type),
+      ownForm: hasOwnForm(type),
+    };
+    views.set(type, view);
+  }
+  return view;
+}
+
+function jsonName(field: protobuf.Field): string {
+  return field.jsonName ?? field.name;
+}
+
+/** Applies `change` to a field's value, or to each of its elements or map values. */
+function eachValue(field: protobuf.Field, value: unknown, change: (item: unknown) => unknown): unknown {
+  const at = (item: unknown, index?: number | string): unknown => {
+    try {
+      return change(item);
+    } catch (thrown) {
+      throw locate(thrown, jsonName(field), index, -1);
+    }
+  };
+  if (field.repeated) return Array.isArray(value) ? value.map(at) : value;
+  if (!field.map) return at(value);
+  return isRecord(value) ? Object.fromEntries(Object.entries(value).map(([key, item]) => [key, at(item, key)])) : value;
+}
+
+/** Prints a float with the fewest digits that read back as the same float: 0.1, not 0.10000000149011612. */
+function shortFloat(value: unknown): unknown {
+  for (let digits = 1; typeof value === 'number' && value !== 0 && digits < 10; digits++) {
+    const short = Number(value.toPrecision(digits));
+    if (Math.fround(short) === value && Math.abs(short) <= 3.4028234663852886e38) return short;
+  }
+  return value;
+}
+
+function tidy(type: protobuf.Type, json: unknown): JsonValue {
+  const { ownForm, untidy } = viewOf(type);
+  if (ownForm) return (nameOf(type) === 'google.protobuf.FloatValue' ? shortFloat(json) : json) as JsonValue;
+  const object = json as Record<string, unknown>;
+  for (const field of untidy) {
+    const { resolvedType } = field;
+    const key = jsonName(field);
+    if (!Object.hasOwn(object, key)) continue;
+    object[key] = eachValue(field, object[key], (item) =>
+      resolvedType instanceof protobuf.Type ? tidy(resolvedType, item) : shortFloat(item),
+    );
+  }
+  return json as JsonValue;
+}
+
+/** Returns the JSON under ProtoJSON's own key names, after the checks that protojson does not make. */
+function checked(type: protobuf.Type, json: unknown, depth: number): unknown {
+  const { byKey, required, ownForm } = viewOf(type);
+  if (depth > MAX_DEPTH) tooDeep();
+  if (ownForm) return /Int64Value$/.test(type.name) ? exact(json) : json;
+  if (!isRecord(json)) fail('expected a JSON object');
+  const result: Record<string, unknown> = Object.create(null);
+  for (const [key, value] of Object.entries(json)) {
+    const field = byKey.get(key);
+    if (field === undefined) {
+      // A name in brackets is an extension, which protojson looks up itself.
+      if (!key.startsWith('[')) throw locate(new Fault(unknownKey(type, key)), key, undefined, -1);
+      result[key] = value;
+    } else if (jsonName(field) in result) {
+      throw locate(new Fault('the field is given twice'), key, undefined, -1);
+    } else if (value !== undefined) {
+      result[jsonName(field)] = eachValue(field, value, (item) => checkedValue(field, item, depth));
+    }
+  }
+  const missing = required.find((field) => (result[jsonName(field)] ?? null) === null);
+  if (missing) throw locate(new Fault('a required field is missing'), jsonName(missing), undefined, -1);
+  return result;
+}
+
+function unknownKey(type: protobuf.Type, key: string): string {
+  const names = ownFields(type).map(jsonName);
+  return `there is no such field${suggest(key, names) || `; the fields are ${names.join(', ') || 'none'}`}`;
+}
+
+function checkedValue(field: protobuf.Field, value: unknown, depth: number): unknown {
+  const { resolvedType } = field;
+  if (value === null) return value;
+  if (resolvedType instanceof protobuf.Type) return checked(resolvedType, value, depth + 1);
+  if (resolvedType && typeof value === 'string' && !Object.hasOwn(resolvedType.values, value)) {
+    const names = Object.keys(resolvedType.values);
+    const hint = suggest(value, names) || `; use one of ${names.join(', ')}`;
+    fail(`${JSON.stringify(value)} is not a value of ${nameOf(resolvedType)}${hint}`);
+  }
+  return field.long ? exact(value) : value;
+}
+
+function exact(value: unknown): unknown {
+  if (typeof value === 'number' && Number.isInteger(value) && !Number.isSafeInteger(value)) {
+    fail(`${value} is past 2^53, so parsing the JSON may have rounded it; put the number in quotes`);
+  }
+  return typeof value === 'bigint' ? String(value) : value;
+}
+
+/** Gives protojson's complaint a path, by finding the first field that it refuses on its own. */
+function explain(type: protobuf.Type, json: unknown, thrown: unknown): unknown {
+  const { byKey, ownForm } = viewOf(type);
+  const accepts = (owner: protobuf.Type, part: unknown): void =>
+    void protojson.fromJson(owner, checked(owner, part, 0));
+  for (const [key, value] of !ownForm && isRecord(json) ? Object.entries(json) : []) {
+    const field = byKey.get(key);
+    if (field === undefined || value === undefined) continue;
+    const { resolvedType } = field;
+    try {
+      const usable = eachValue(field, value, (item) => {
+        try {
+          if (resolvedType instanceof protobuf.Type && item !== null) accepts(resolvedType, item);
+          return checkedValue(field, item, 0);
+        } catch (inner) {
+          throw explain(resolvedType as protobuf.Type, item, inner);
+        }
+      });
+      protojson.fromJson(type, { [jsonName(field)]: usable });
+    } catch (inner) {
+      return inner instanceof Fault ? inner : locate(complaint(inner), key, undefined, -1);
+    }
+  }
+  return complaint(thrown);
+}
+
+function complaint(thrown: unknown): Fault {
+  const reason = toError(thrown)
+    .message.replace(/^\.?[\w.]+: /, '')
+    .slice(0, 300);
+  return new Fault(reason.startsWith('multiple values for oneof') ? `${reason}; keep only one of its members` : reason);
+}

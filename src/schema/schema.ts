@@ -1,0 +1,90 @@
+import type protobuf from 'protobufjs';
+import { type Codec, CompiledCodec, DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
+import { type Creator, creatorOf } from '../codec/creator.js';
+import { Chunk } from '../codec/read.js';
+import { written } from '../codec/writer.js';
+import { TagwireError } from '../errors.js';
+import { type Bindings, DIRECTIONS, findByName } from './ids.js';
+import { bytesToJson, jsonToBytes, keepNegativeZero } from './json.js';
+import { checkBytes, type Direction, type MessageClass, withInfo } from './message-type.js';
+import { messagesIn, nameOf } from './reflection.js';
+import { checkProperties, createShapes } from './shapes.js';
+
+/** A set of `.proto` files, as message classes. */
+export interface Schema {
+  /** The class of a message, by its full name or by an ending of it that only one message has. */
+  type(name: string): MessageClass;
+  /** Every message, nested and imported ones included, except Google's and tagwire's own. */
+  readonly types: readonly MessageClass[];
+}
+
+const reflections = new WeakMap<object, protobuf.Type>();
+
+/** The reflection behind a class, for text format and for tools. */
+export function reflectionOf(type: object): protobuf.Type | undefined {
+  return reflections.get(type);
+}
+
+/** Makes the classes of a resolved root. Generated code and `loadSchema` both end here, so they share one codec. */
+export function createSchema(root: protobuf.Root, { ids, replies }: Bindings): Schema {
+  const messages = new Map(messagesIn(root).map((type) => [nameOf(type), type]));
+  for (const type of messages.values()) checkProperties(type);
+  keepNegativeZero(root);
+
+  const namesById = { toServer: new Map<number, string>(), toClient: new Map<number, string>() };
+  for (const [name, own] of ids) {
+    for (const direction of DIRECTIONS)
+      if (own[direction] !== undefined) namesById[direction].set(own[direction], name);
+  }
+
+  const classes = new Map<protobuf.Type, MessageClass>();
+  const shapeOf = createShapes((type) => classOf(type).prototype);
+
+  function sibling(key: number | string | undefined, direction: Direction): MessageClass | undefined {
+    const type = messages.get((typeof key === 'number' ? namesById[direction].get(key) : key) ?? '');
+    return type && classOf(type);
+  }
+
+  function classOf(type: protobuf.Type): MessageClass {
+    const known = classes.get(type);
+    if (known !== undefined) return known;
+    const typeName = nameOf(type);
+    let create: Creator | undefined;
+    // A function that returns its instance, where a class would make V8 lay out a second kind of object.
+    function Message(init?: unknown): object {
+      if (init !== undefined && (typeof init !== 'object' || init === null)) {
+        throw new TagwireError('bad_message', `new ${type.name}() takes an object with the fields of the message`);
+      }
+      create ??= creatorOf(shape);
+      return create(init ?? {}, 0);
+    }
+    const made = Object.defineProperty(Message, 'name', { value: type.name }) as unknown as MessageClass;
+    classes.set(type, made);
+    reflections.set(made, type);
+
+    const shape = shapeOf(type);
+    const codec: Codec = new CompiledCodec(shape);
+    const { toServer, toClient } = ids.get(typeName) ?? {};
+    const encode = (init: unknown): Uint8Array => written((writer) => codec.write(writer, init));
+    const decode = (bytes: Uint8Array): unknown =>
+      codec.read(new Chunk(checkBytes(bytes, typeName)), 0, bytes.length, DEFAULT_MAX_DECODED_OBJECTS);
+    Object.assign(withInfo(made, { codec, shape, toServer, toClient, sibling }), {
+      id: toServer ?? toClient,
+      typeName,
+      encode,
+      decode,
+      toJson: (message: unknown) => bytesToJson(type, encode(message)),
+      fromJson: (json: unknown) => decode(jsonToBytes(type, json)),
+    });
+    return Object.assign(made, { reply: sibling(replies.get(typeName), 'toClient') });
+  }
+
+  return {
+    type: (name) => classOf(findByName(name, messages, 'message')),
+    get types(): MessageClass[] {
+      return [...messages]
+        .filter(([name]) => !/^(google\.protobuf|tagwire\.v1)\./.test(name))
+        .map(([, type]) => classOf(type));
+    },
+  };
+}

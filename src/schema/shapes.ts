@@ -1,0 +1,90 @@
+// Turns protobufjs's reflection into the shapes that the codec compiles.
+import protobuf from 'protobufjs';
+import { SCALARS } from '../codec/scalars.js';
+import type { FieldShape, MessageShape, Scalar } from '../codec/shape.js';
+import { TagwireError } from '../errors.js';
+import { PLAIN_TYPES } from './plain-types.js';
+import { featureOf, nameOf, ownFields, propertyName } from './reflection.js';
+
+/** Makes each type's shape once. `prototypeOf` gives the prototype of a type's class. */
+export function createShapes(prototypeOf: (type: protobuf.Type) => object): (type: protobuf.Type) => MessageShape {
+  const asMessages = new Map<protobuf.Type, MessageShape>();
+  const asPlainValues = new Map<protobuf.Type, MessageShape>();
+
+  function shapeOf(type: protobuf.Type, nested: boolean): MessageShape {
+    const plain = nested ? PLAIN_TYPES.get(nameOf(type)) : undefined;
+    const cache = plain ? asPlainValues : asMessages;
+    let shape = cache.get(type);
+    if (shape === undefined) {
+      shape = { name: nameOf(type), fields: [], prototype: plain ? {} : prototypeOf(type), plain };
+      cache.set(type, shape);
+      for (const field of ownFields(type)) shape.fields.push(fieldShape(field, plain !== undefined));
+    }
+    return shape;
+  }
+
+  function fieldShape(field: protobuf.Field, inPlainValue: boolean): FieldShape {
+    const { resolvedType } = field;
+    const isEnum = resolvedType instanceof protobuf.Enum;
+    const type =
+      resolvedType instanceof protobuf.Type ? shapeOf(resolvedType, true) : isEnum ? 'int32' : (field.type as Scalar);
+    const rule = ruleOf(field, inPlainValue);
+    return {
+      name: propertyName(field.protoName ?? field.name),
+      number: field.id,
+      type,
+      rule,
+      oneof: oneofOf(field),
+      key: field instanceof protobuf.MapField ? (field.keyType as Scalar) : undefined,
+      packed: field.packed && typeof type === 'string' && SCALARS[type].wireType !== 2,
+      delimited: field.delimited && !field.map,
+      strictUtf8: featureOf(field, 'utf8_validation') === 'VERIFY',
+      closed:
+        isEnum && featureOf(resolvedType, 'enum_type') === 'CLOSED'
+          ? new Set(Object.values(resolvedType.values))
+          : undefined,
+      fallback: rule === 'required' ? declaredDefault(field) : undefined,
+    };
+  }
+
+  return (type) => shapeOf(type, false);
+}
+
+function oneofOf(field: protobuf.Field): string | undefined {
+  return field.partOf && !field.options?.proto3_optional ? propertyName(field.partOf.name) : undefined;
+}
+
+function ruleOf(field: protobuf.Field, inPlainValue: boolean): FieldShape['rule'] {
+  if (field.map) return inPlainValue ? 'record' : 'map';
+  if (field.repeated) return 'repeated';
+  if (field.required) return 'required';
+  const implicit = featureOf(field, 'field_presence') === 'IMPLICIT' && !field.partOf;
+  return implicit && !(field.resolvedType instanceof protobuf.Type) ? 'implicit' : 'optional';
+}
+
+/** A field's `[default = …]`. A 64-bit one that the parser had to round counts as not declared. */
+export function declaredDefault(field: protobuf.Field): unknown {
+  const declared = field.options?.default;
+  if (declared === undefined) return undefined;
+  if (field.resolvedType) return field.typeDefault;
+  if (field.bytes) return new Uint8Array(Buffer.from(declared, /[^\0-\xff]/.test(declared) ? 'utf8' : 'latin1'));
+  if (field.long) return typeof declared === 'string' || Number.isSafeInteger(declared) ? BigInt(declared) : undefined;
+  // JSON has no infinity, so a stored schema spells it as text.
+  return field.type === 'double' || field.type === 'float' ? Number(declared) : declared;
+}
+
+/** Refuses two fields, such as `user_id` and `userId`, that would share a property. */
+export function checkProperties(type: protobuf.Type): void {
+  const owners = new Map<string, string>();
+  for (const field of ownFields(type)) {
+    const owner = oneofOf(field) === undefined ? (field.protoName ?? field.name) : (field.partOf?.name ?? '');
+    const other = owners.get(propertyName(owner));
+    if (other !== undefined && other !== owner) {
+      throw new TagwireError(
+        'bad_schema',
+        `${other} and ${owner} of ${nameOf(type)} would both be the property ${propertyName(owner)}; rename one, which does not change the wire format`,
+      );
+    }
+    owners.set(propertyName(owner), owner);
+  }
+}
