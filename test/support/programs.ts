@@ -1,0 +1,16 @@
+import { spawnSync } from 'node:child_process';
+
+const found = new Map();
+
+/**
+ * Skips the running test, with the reason, unless `command` succeeds. In CI a missing program fails the test instead.
+ * Use it as `test('…', (context) => { needs(context, 'python3-protobuf', '/usr/bin/python3', '-c', 'import …'); … })`.
+ */
+export function needs(context, what, command, ...args) {
+  const key = [command, ...args].join(' ');
+  if (!found.has(key)) found.set(key, spawnSync(command, args, { stdio: 'ignore' }).status === 0);
+  if (found.get(key)) return;
+  if (process.env.CI) throw new Error(`${what} is not installed, and no test may be skipped in CI`);
+  console.warn(`skipped "${context.task.name}": ${what} is not installed`);
+  context.skip(`${what} is not installed`);
+}
