@@ -41,6 +41,8 @@ export type ErrorCode =
   | 'queue_full'
   | 'gave_up'
   | 'channel_closed'
+  | 'stale_code'
+  | 'id_changed'
   | 'missing_package';
 
 /** An error raised by tagwire. Branch on `code`, which is stable; `message` is for people. */

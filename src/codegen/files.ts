@@ -1,0 +1,42 @@
+// Reading and writing the generator's own files.
+import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
+import { dirname, relative, resolve } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { TagwireError, toError } from '../errors.js';
+import { decodeText } from '../schema/text-file.js';
+
+export function toPath(place: string | URL): string {
+  return resolve(place instanceof URL ? fileURLToPath(place) : place);
+}
+
+/** A path as the user would type it. */
+export function shown(path: string): string {
+  return relative('.', path) || '.';
+}
+
+/** A file's text, whatever line endings a checkout gave it; undefined when there is no such file. */
+export async function readText(path: string): Promise<string | undefined> {
+  try {
+    return decodeText(await readFile(path)).replace(/\r\n?/g, '\n');
+  } catch (thrown) {
+    if ((thrown as NodeJS.ErrnoException).code === 'ENOENT') return undefined;
+    throw unusable(path, thrown);
+  }
+}
+
+/** Replaces a file in one step, so that a watching compiler or a crash never meets half of it. */
+export async function writeText(path: string, text: string): Promise<void> {
+  try {
+    await mkdir(dirname(path), { recursive: true });
+    await writeFile(`${path}.${process.pid}.tmp`, text);
+    await rename(`${path}.${process.pid}.tmp`, path);
+  } catch (thrown) {
+    throw unusable(path, thrown);
+  }
+}
+
+function unusable(path: string, cause: unknown): TagwireError {
+  const isFile = (cause as NodeJS.ErrnoException).code === 'ENOTDIR';
+  const reason = isFile ? 'a file stands where its folder should be' : toError(cause).message;
+  return new TagwireError('bad_option', `cannot use ${shown(path)}: ${reason}; choose another path`, { cause });
+}

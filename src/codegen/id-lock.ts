@@ -1,0 +1,96 @@
+// The id lock: every id that a schema has ever used. Devices in the field know numbers, not names, so a number that
+// moves or gets a new owner breaks them while every build stays green.
+import { TagwireError, toError } from '../errors.js';
+import { type Bindings, DIRECTIONS } from '../schema/ids.js';
+import type { Direction } from '../schema/message-type.js';
+
+const VERSION = 1;
+
+interface Entry {
+  readonly id: number;
+  readonly message: string;
+  /** Left out in the file when the entry holds both ways. */
+  readonly direction?: Direction | undefined;
+  readonly retired?: true | undefined;
+}
+
+export interface LockOptions {
+  /** The file's name, for errors. */
+  shown: string;
+  /** Whether the schema has a message of this full name. */
+  exists(message: string): boolean;
+  /** How the user accepts a change, or `true` when they have. */
+  accept: string | true;
+}
+
+/** The lock's next text, given its present text if there is one. Refuses a change that would break a peer. */
+export function updateLock(text: string | undefined, ids: Bindings['ids'], options: LockOptions): string {
+  const locked = text === undefined ? [] : parseLock(text, options.shown);
+  const breaks = new Set<string>();
+  const [toServer, toClient] = DIRECTIONS.map((direction) => {
+    const before = locked.filter((entry) => (entry.direction ?? direction) === direction);
+    const now = [...ids].flatMap(([message, { [direction]: id }]): Entry[] =>
+      id === undefined ? [] : [{ id, message }],
+    );
+    for (const problem of compare(before, now, options.exists)) breaks.add(problem);
+    const free = before.filter((old) => !now.some(({ id }) => id === old.id));
+    return [...now, ...free.map(({ id, message }): Entry => ({ id, message, retired: true }))];
+  });
+  if (breaks.size > 0 && options.accept !== true) {
+    throw new TagwireError(
+      'id_changed',
+      `${[...breaks].join('; ')}. Peers built with the ids in ${options.shown} would break. ` +
+        `Restore the ids and give a new message an unused one, or accept the change with ${options.accept}`,
+    );
+  }
+
+  const has = (entries: Entry[], { id, message, retired }: Entry): boolean =>
+    entries.some((other) => other.id === id && other.message === message && other.retired === retired);
+  const entries = [
+    ...toServer.map((entry): Entry => (has(toClient, entry) ? entry : { ...entry, direction: 'toServer' })),
+    ...toClient.filter((entry) => !has(toServer, entry)).map((entry): Entry => ({ ...entry, direction: 'toClient' })),
+  ].sort((a, b) => a.id - b.id);
+  const lines = entries.map((entry) => `\n    ${JSON.stringify(entry)}`);
+  return `{\n  "version": ${VERSION},\n  "ids": [${lines.join(',')}\n  ]\n}\n`;
+}
+
+function* compare(before: Entry[], now: Entry[], exists: LockOptions['exists']): Generator<string> {
+  for (const { id, message } of now) {
+    const owner = before.find((old) => old.id === id && old.message !== message);
+    if (owner)
+      yield `id ${id} ${owner.retired ? 'was retired with' : 'belonged to'} ${owner.message} and is now used by ${message}`;
+    const own = before.filter((old) => old.message === message);
+    const last = own.find((old) => !old.retired) ?? own.find((old) => old.id === id) ?? own[0];
+    if (last && last.id !== id) yield `${message} was renumbered from ${last.id} to ${id}`;
+  }
+  for (const { id, message, retired } of before) {
+    if (!retired && exists(message) && !now.some((entry) => entry.message === message)) {
+      yield `${message} no longer has its id ${id}`;
+    }
+  }
+}
+
+function parseLock(text: string, shown: string): Entry[] {
+  const refuse = (reason: string, fix = 'repair it, or restore it from version control'): never => {
+    throw new TagwireError('bad_schema', `the id lock ${shown} ${reason}; ${fix}`);
+  };
+  if (/^<{7}/m.test(text)) refuse('has a merge conflict', 'keep the lines of both sides');
+  let lock: { version?: unknown; ids?: unknown } | null = null;
+  try {
+    lock = JSON.parse(text);
+  } catch (thrown) {
+    refuse(`is not JSON (${toError(thrown).message})`);
+  }
+  if (typeof lock?.version === 'number' && lock.version > VERSION) {
+    refuse(`was written by a newer tagwire (version ${lock.version})`, 'upgrade tagwire');
+  }
+  if (lock?.version !== VERSION || !Array.isArray(lock.ids)) return refuse('needs a "version" and a list of "ids"');
+  for (const entry of lock.ids) {
+    const { id, message, direction = 'toServer', retired = true, ...rest } = entry ?? {};
+    const sound = Number.isInteger(id) && typeof message === 'string' && /^[\w.]+$/.test(message);
+    if (!sound || !DIRECTIONS.includes(direction) || retired !== true || Object.keys(rest).length > 0) {
+      refuse(`has a malformed entry, ${JSON.stringify(entry)}`);
+    }
+  }
+  return lock.ids;
+}

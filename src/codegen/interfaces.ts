@@ -1,0 +1,83 @@
+// Has ts-proto declare the interfaces and enums. It is shown one flat proto2 file made from the codec's own shapes,
+// not the schema as written: so names, presence and editions are decided once, by the code that decodes.
+import protobuf from 'protobufjs';
+import { type FieldShape, propertiesOf } from '../codec/shape.js';
+import { PLAIN_TYPES } from '../schema/plain-types.js';
+import { nameOf } from '../schema/reflection.js';
+import type { Model } from './model.js';
+import { KEYWORDS } from './names.js';
+import { namedType } from './selection.js';
+import { runTsProto } from './ts-proto.js';
+
+// Field numbers in descriptor.proto, which make up the path of a comment.
+const [MESSAGE, ENUM, MEMBER, ONEOF] = [4, 5, 2, 8];
+
+export async function declareInterfaces(model: Model, near: readonly string[]): Promise<string> {
+  const messageType: object[] = [];
+  const enumType: object[] = [];
+  const mapEntries: object[] = [];
+  const location: object[] = [];
+  const note = (name: string, ...path: number[]): void => {
+    const leadingComments = model.comment(name);
+    if (leadingComments) location.push({ path, leadingComments });
+  };
+  const optionsOf = ({ options }: protobuf.ReflectionObject): object => ({ deprecated: options?.deprecated === true });
+
+  function typeOf(field: protobuf.Field): object {
+    const named = namedType(field);
+    if (field.resolvedType === null) return { type: `TYPE_${field.type.toUpperCase()}` };
+    // ts-proto lets any message be undefined, though a required one never is. To it, an enum is just a name.
+    const bare = named instanceof protobuf.Enum || (named !== undefined && field.required);
+    const typeName = named ? model.local(named) : nameOf(field.resolvedType);
+    return { type: bare ? 'TYPE_ENUM' : 'TYPE_MESSAGE', typeName: `.${typeName}` };
+  }
+
+  function describeField(field: protobuf.Field, { name, number, rule, key }: FieldShape): object {
+    const label = rule === 'optional' ? 'LABEL_OPTIONAL' : rule === 'repeated' ? 'LABEL_REPEATED' : 'LABEL_REQUIRED';
+    const common = { name, number, label, options: optionsOf(field) };
+    if (key === undefined) return { ...common, ...typeOf(field) };
+    const entry = `Entry${mapEntries.length}`;
+    mapEntries.push({
+      name: entry,
+      options: { mapEntry: true },
+      field: [
+        { name: 'key', number: 1, type: `TYPE_${key.toUpperCase()}` },
+        { name: 'value', number: 2, ...typeOf(field) },
+      ],
+    });
+    return { ...common, label: 'LABEL_REPEATED', type: 'TYPE_MESSAGE', typeName: `.google.protobuf.${entry}` };
+  }
+
+  for (const [object, { local: name }] of model.names) {
+    const options = optionsOf(object);
+    if (object instanceof protobuf.Enum) {
+      note(nameOf(object), ENUM, enumType.length);
+      const value = Object.entries(object.values).map(([member, number], index) => {
+        note(`${nameOf(object)}.${member}`, ENUM, enumType.length, MEMBER, index);
+        return { name: KEYWORDS.has(member) ? `${member}$` : member, number };
+      });
+      enumType.push({ name, value, options });
+      continue;
+    }
+    note(nameOf(object), MESSAGE, messageType.length);
+    const shape = model.shapeOf(object);
+    const oneofs = [...propertiesOf(shape).values()].flatMap(([{ oneof }]) => oneof ?? []);
+    const field = shape.fields.map((member, index) => {
+      const declared = object.fieldsById[member.number];
+      note(nameOf(declared), MESSAGE, messageType.length, MEMBER, index);
+      if (member.oneof === undefined || !declared.partOf) return describeField(declared, member);
+      const oneofIndex = oneofs.indexOf(member.oneof);
+      note(nameOf(declared.partOf), MESSAGE, messageType.length, ONEOF, oneofIndex);
+      return { ...describeField(declared, member), oneofIndex };
+    });
+    messageType.push({ name, field, oneofDecl: oneofs.map((oneof) => ({ name: oneof })), options });
+  }
+
+  // Map entries and plain values are looked up but never named, so they go in a file that is not generated.
+  const plain = [...PLAIN_TYPES.keys()].map((name) => ({ name: name.split('.').at(-1) }));
+  const unnamed = { name: 'unnamed.proto', package: 'google.protobuf', messageType: [...plain, ...mapEntries] };
+  const index = { name: 'index.proto', messageType, enumType, sourceCodeInfo: { location } };
+  const source = await runTsProto([unnamed, index], near);
+  // An enum value named by a keyword keeps its `$` as a type alone.
+  return source.replace(/\b(\w+)\$(?=: -?\d+(?:,| \}))/g, '$1').replace(/(typeof [\w$]+\.\w+)\$;/g, '$1;');
+}

@@ -1,0 +1,29 @@
+import type protobuf from 'protobufjs';
+import type { MessageShape } from '../codec/shape.js';
+import type { Bindings } from '../schema/ids.js';
+import { createShapes } from '../schema/shapes.js';
+import { type Comments, inert } from './comments.js';
+import { type Name, nameAll } from './names.js';
+import type { Declaration } from './selection.js';
+
+/** What the writers of `index.ts` know about a schema. */
+export interface Model {
+  /** Everything that is exported. */
+  readonly names: ReadonlyMap<Declaration, Name>;
+  readonly bindings: Bindings;
+  local(object: Declaration): string;
+  shapeOf(type: protobuf.Type): MessageShape;
+  /** The comment on a full name, safe to print; empty when there is none. */
+  comment(name: string): string;
+}
+
+export function createModel(exported: readonly Declaration[], bindings: Bindings, comments: Comments): Model {
+  const names = nameAll(exported);
+  return {
+    names,
+    bindings,
+    local: (object) => (names.get(object) as Name).local,
+    shapeOf: createShapes(() => ({})),
+    comment: (name) => inert(comments.get(name) ?? ''),
+  };
+}

@@ -1,0 +1,58 @@
+// Gives each message and enum its TypeScript names. A protobuf name cannot hold a `$`, so a name with one is ours.
+import protobuf from 'protobufjs';
+import { nameOf } from '../schema/reflection.js';
+import type { Declaration } from './selection.js';
+
+export interface Name {
+  /** What `index.ts` exports it as. */
+  readonly exported: string;
+  /** What it is called inside `index.ts`. */
+  readonly local: string;
+}
+
+/** Words that cannot name both a type and a constant. */
+export const KEYWORDS: ReadonlySet<string> = new Set(
+  `abstract any arguments as asserts async await bigint boolean break case catch class const continue debugger declare
+  default delete do else enum eval export extends false finally for function global if implements import in infer
+  instanceof interface intrinsic keyof let module namespace never new null number object package private protected
+  public readonly return satisfies static string super switch symbol this throw true try type typeof undefined unique
+  unknown var void while with yield`.split(/\s+/),
+);
+
+/** Names that generated code, ts-proto or a CommonJS build of the code gives a meaning of its own. */
+const TAKEN: ReadonlySet<string> = new Set(
+  'Array Date Function Init Map Object Promise ReadonlyMap Uint8Array exports globalThis require'.split(' '),
+);
+
+/** `schema` is an export already, and a module that exports `then` cannot be awaited. */
+const NOT_EXPORTABLE = ['schema', 'then', '__esModule'];
+
+/** `Outer_Inner`, without the package. */
+function shortName(object: protobuf.ReflectionObject): string {
+  return object.parent instanceof protobuf.Type ? `${shortName(object.parent)}_${object.name}` : object.name;
+}
+
+/**
+ * A short name goes to the only declaration that has it. Where several do, each is exported under its full name, so
+ * that an import of the short one stops compiling instead of changing its meaning.
+ */
+export function nameAll(declarations: readonly Declaration[]): Map<Declaration, Name> {
+  const isBundled = (object: Declaration): boolean => /^(google\.protobuf|tagwire\.v1)\./.test(nameOf(object));
+  const sharers = new Map<string, Declaration[]>();
+  for (const object of declarations)
+    sharers.set(shortName(object), [...(sharers.get(shortName(object)) ?? []), object]);
+  const keepsShortName = (object: Declaration): boolean =>
+    (sharers.get(shortName(object)) ?? []).every(
+      (other) => other === object || (isBundled(other) && !isBundled(object)),
+    );
+
+  const used = new Set(NOT_EXPORTABLE);
+  const names = new Map<Declaration, Name>();
+  for (const object of declarations.toSorted((a, b) => Number(keepsShortName(b)) - Number(keepsShortName(a)))) {
+    let exported = keepsShortName(object) ? shortName(object) : nameOf(object).replaceAll('.', '_');
+    while (used.has(exported)) exported += '_';
+    used.add(exported);
+    names.set(object, { exported, local: KEYWORDS.has(exported) || TAKEN.has(exported) ? `${exported}$` : exported });
+  }
+  return new Map(declarations.map((object) => [object, names.get(object) as Name]));
+}

@@ -1,0 +1,50 @@
+// Decides which declarations generated code exports, and which its stored schema must hold.
+import protobuf from 'protobufjs';
+import { PLAIN_TYPES } from '../schema/plain-types.js';
+import { declarations, nameOf, ownFields } from '../schema/reflection.js';
+
+export type Declaration = protobuf.Type | protobuf.Enum;
+
+export interface Selection {
+  /** What gets a TypeScript name, in order of full name. */
+  readonly exported: Declaration[];
+  /** What the codec and the JSON forms need, in order of full name. */
+  readonly stored: Declaration[];
+}
+
+/** The type of a message field, unless it appears as a plain value such as a string or a JSON object. */
+export function namedType({ resolvedType }: protobuf.Field): Declaration | undefined {
+  return resolvedType && !PLAIN_TYPES.has(nameOf(resolvedType)) ? resolvedType : undefined;
+}
+
+export function byName(a: protobuf.ReflectionObject, b: protobuf.ReflectionObject): number {
+  return a.fullName < b.fullName ? -1 : 1;
+}
+
+/** Takes every declaration of the user's, and those of Google's that are used or named in `bound`. */
+export function select(root: protobuf.Root, bound: ReadonlySet<string>): Selection {
+  const all = [...declarations(root)].filter(
+    (object) => object instanceof protobuf.Type || object instanceof protobuf.Enum,
+  );
+  const isGoogles = (object: Declaration): boolean =>
+    nameOf(object).startsWith('google.protobuf.') || /google[\\/]protobuf[\\/]/.test(object.filename ?? '');
+  const own = all.filter((object) => !isGoogles(object) || bound.has(nameOf(object)));
+  const exported = reach(own, (type) => ownFields(type).map(namedType));
+  // An Any may hold any well-known type that was imported, and its JSON form needs that type's fields.
+  const packable = all.filter((object) => !/(descriptor|features|options)\.proto$/.test(object.filename ?? ''));
+  const stored = reach(own, (type) => [
+    ...type.fieldsArray.flatMap((field) => [field.resolvedType, field.declaringField?.parent]),
+    ...(nameOf(type) === 'google.protobuf.Any' ? packable : []),
+  ]);
+  return { exported, stored };
+}
+
+function reach(start: Declaration[], next: (type: protobuf.Type) => unknown[]): Declaration[] {
+  const found = new Set(start);
+  for (const object of found) {
+    for (const other of [object.parent, ...(object instanceof protobuf.Type ? next(object) : [])]) {
+      if (other instanceof protobuf.Type || other instanceof protobuf.Enum) found.add(other);
+    }
+  }
+  return [...found].sort(byName);
+}

@@ -1,0 +1,57 @@
+// Finds ts-proto, an optional peer, and runs it as protoc would.
+import { execFile } from 'node:child_process';
+import { createRequire } from 'node:module';
+import { resolve } from 'node:path';
+import { TagwireError } from '../errors.js';
+import { pluginProtocol } from './descriptors.js';
+
+const PARAMETER = [
+  'onlyTypes=true',
+  'enumsAsLiterals=true',
+  'unrecognizedEnum=false',
+  'forceLong=bigint',
+  'oneof=unions-value',
+  'useMapType=true',
+  'useDate=false',
+  'outputServices=none',
+  'importSuffix=.js',
+  'exportCommonSymbols=false',
+  'annotateFilesWithVersion=false',
+  // Names arrive as the codec spells them.
+  'snakeToCamel=false',
+].join(',');
+
+/** Looks in the user's project first: a global or `npx` copy of tagwire cannot see its packages otherwise. */
+function findTsProto(near: readonly string[]): string {
+  for (const from of [...near.map((folder) => resolve(folder, 'index.js')), import.meta.url]) {
+    try {
+      return createRequire(from).resolve('ts-proto');
+    } catch (thrown) {
+      if ((thrown as NodeJS.ErrnoException).code !== 'MODULE_NOT_FOUND') throw thrown;
+    }
+  }
+  throw new TagwireError(
+    'missing_package',
+    'generating code needs the package ts-proto; install it with: npm install --save-dev ts-proto@2',
+  );
+}
+
+/** The TypeScript for the last of `files`, without ts-proto's banner. */
+export async function runTsProto(files: { name: string }[], near: readonly string[]): Promise<string> {
+  const program = findTsProto(near);
+  const { request, response } = pluginProtocol();
+  const fileToGenerate = files.slice(-1).map(({ name }) => name);
+  const input = request.encode(request.fromObject({ fileToGenerate, parameter: PARAMETER, protoFile: files })).finish();
+  const output = await new Promise<Buffer>((done, fail) => {
+    const options = { encoding: 'buffer', maxBuffer: Infinity } as const;
+    const child = execFile(process.execPath, [program], options, (error, stdout, stderr) => {
+      if (error === null) return done(stdout);
+      const reason = String(stderr).trim().slice(0, 500) || error.message;
+      fail(new TagwireError('bad_schema', `ts-proto failed: ${reason}`, { cause: error }));
+    });
+    // A program that dies before it has read its input is reported above, by its exit.
+    child.stdin?.on('error', () => {}).end(input);
+  });
+  const [{ content }] = response.toObject(response.decode(output)).file as { content: string }[];
+  return content.replace(/^(?:\/\/.*\n|\/\* eslint-disable \*\/\n|\n)*/, '').trimEnd();
+}
