@@ -2,27 +2,18 @@
 import { createRequire } from 'node:module';
 import protobuf from 'protobufjs';
 
+/** Field numbers in descriptor.proto, which make up the path of a comment. */
+export const PATH = { message: 4, enum: 5, field: 2, value: 2, nestedMessage: 3, nestedEnum: 4, oneof: 8 } as const;
+
 /** A fresh copy of descriptor.proto and plugin.proto, which the caller may extend. */
 export function pluginProtocol(): { root: protobuf.Root; request: protobuf.Type; response: protobuf.Type } {
   const load = createRequire(import.meta.url);
   const root = protobuf.Root.fromJSON(load('protobufjs/google/protobuf/descriptor.json'));
-  protobuf.parse(
-    `syntax = "proto2";
-    message Request {
-      repeated string file_to_generate = 1;
-      optional string parameter = 2;
-      repeated google.protobuf.FileDescriptorProto proto_file = 15;
-    }
-    message Response {
-      message File { optional string name = 1; optional string content = 15; }
-      optional string error = 1;
-      optional uint64 supported_features = 2;
-      optional int32 minimum_edition = 3;
-      optional int32 maximum_edition = 4;
-      repeated File file = 15;
-    }`,
-    root,
-  );
+  const { compiler } = load('protobufjs/google/protobuf/compiler/plugin.json').nested.google.nested.protobuf.nested;
+  root.define('google.protobuf').addJSON({ compiler });
   root.resolveAll();
-  return { root, request: root.lookupType('.Request'), response: root.lookupType('.Response') };
+  const [request, response] = ['Request', 'Response'].map((name) =>
+    root.lookupType(`.google.protobuf.compiler.CodeGenerator${name}`),
+  );
+  return { root, request, response };
 }

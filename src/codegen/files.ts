@@ -35,6 +35,19 @@ export async function writeText(path: string, text: string): Promise<void> {
   }
 }
 
+export function refuseOverwrite(path: string): never {
+  throw new TagwireError(
+    'bad_option',
+    `${shown(path)} was not written by tagwire and would be overwritten; move it, or choose another folder`,
+  );
+}
+
+export function refuseStale(paths: readonly string[]): void {
+  if (paths.length === 0) return;
+  const list = paths.map(shown).join(', ');
+  throw new TagwireError('stale_code', `generated files are out of date: ${list}; generate again without --check`);
+}
+
 function unusable(path: string, cause: unknown): TagwireError {
   const isFile = (cause as NodeJS.ErrnoException).code === 'ENOTDIR';
   const reason = isFile ? 'a file stands where its folder should be' : toError(cause).message;

@@ -1,8 +1,11 @@
 // The id lock: every id that a schema has ever used. Devices in the field know numbers, not names, so a number that
 // moves or gets a new owner breaks them while every build stays green.
+import type protobuf from 'protobufjs';
 import { TagwireError, toError } from '../errors.js';
 import { type Bindings, DIRECTIONS } from '../schema/ids.js';
 import type { Direction } from '../schema/message-type.js';
+import { messagesIn, nameOf } from '../schema/reflection.js';
+import { readText, shown } from './files.js';
 
 const VERSION = 1;
 
@@ -14,33 +17,35 @@ interface Entry {
   readonly retired?: true | undefined;
 }
 
-export interface LockOptions {
-  /** The file's name, for errors. */
-  shown: string;
-  /** Whether the schema has a message of this full name. */
-  exists(message: string): boolean;
-  /** How the user accepts a change, or `true` when they have. */
-  accept: string | true;
-}
-
-/** The lock's next text, given its present text if there is one. Refuses a change that would break a peer. */
-export function updateLock(text: string | undefined, ids: Bindings['ids'], options: LockOptions): string {
-  const locked = text === undefined ? [] : parseLock(text, options.shown);
+/**
+ * What the lock at `path` should now say; undefined while there is neither a lock nor an id. Refuses a change that would
+ * break a peer, unless `accept` is true: otherwise it is the user's way to accept one.
+ */
+export async function nextLock(
+  path: string,
+  root: protobuf.Root,
+  { ids }: Bindings,
+  accept: string | true,
+): Promise<string | undefined> {
+  const text = await readText(path);
+  if (text === undefined && ids.size === 0) return undefined;
+  const locked = text === undefined ? [] : parseLock(text, shown(path));
+  const messages = new Set(messagesIn(root).map(nameOf));
   const breaks = new Set<string>();
   const [toServer, toClient] = DIRECTIONS.map((direction) => {
     const before = locked.filter((entry) => (entry.direction ?? direction) === direction);
     const now = [...ids].flatMap(([message, { [direction]: id }]): Entry[] =>
       id === undefined ? [] : [{ id, message }],
     );
-    for (const problem of compare(before, now, options.exists)) breaks.add(problem);
+    for (const problem of compare(before, now, messages)) breaks.add(problem);
     const free = before.filter((old) => !now.some(({ id }) => id === old.id));
     return [...now, ...free.map(({ id, message }): Entry => ({ id, message, retired: true }))];
   });
-  if (breaks.size > 0 && options.accept !== true) {
+  if (breaks.size > 0 && accept !== true) {
     throw new TagwireError(
       'id_changed',
-      `${[...breaks].join('; ')}. Peers built with the ids in ${options.shown} would break. ` +
-        `Restore the ids and give a new message an unused one, or accept the change with ${options.accept}`,
+      `${[...breaks].join('; ')}. Peers built with the ids in ${shown(path)} would break. ` +
+        `Restore the ids and give a new message an unused one, or accept the change with ${accept}`,
     );
   }
 
@@ -54,7 +59,7 @@ export function updateLock(text: string | undefined, ids: Bindings['ids'], optio
   return `{\n  "version": ${VERSION},\n  "ids": [${lines.join(',')}\n  ]\n}\n`;
 }
 
-function* compare(before: Entry[], now: Entry[], exists: LockOptions['exists']): Generator<string> {
+function* compare(before: Entry[], now: Entry[], messages: ReadonlySet<string>): Generator<string> {
   for (const { id, message } of now) {
     const owner = before.find((old) => old.id === id && old.message !== message);
     if (owner)
@@ -64,15 +69,15 @@ function* compare(before: Entry[], now: Entry[], exists: LockOptions['exists']):
     if (last && last.id !== id) yield `${message} was renumbered from ${last.id} to ${id}`;
   }
   for (const { id, message, retired } of before) {
-    if (!retired && exists(message) && !now.some((entry) => entry.message === message)) {
+    if (!retired && messages.has(message) && !now.some((entry) => entry.message === message)) {
       yield `${message} no longer has its id ${id}`;
     }
   }
 }
 
-function parseLock(text: string, shown: string): Entry[] {
+function parseLock(text: string, file: string): Entry[] {
   const refuse = (reason: string, fix = 'repair it, or restore it from version control'): never => {
-    throw new TagwireError('bad_schema', `the id lock ${shown} ${reason}; ${fix}`);
+    throw new TagwireError('bad_schema', `the id lock ${file} ${reason}; ${fix}`);
   };
   if (/^<{7}/m.test(text)) refuse('has a merge conflict', 'keep the lines of both sides');
   let lock: { version?: unknown; ids?: unknown } | null = null;

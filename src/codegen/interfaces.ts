@@ -4,13 +4,11 @@ import protobuf from 'protobufjs';
 import { type FieldShape, propertiesOf } from '../codec/shape.js';
 import { PLAIN_TYPES } from '../schema/plain-types.js';
 import { nameOf } from '../schema/reflection.js';
+import { PATH } from './descriptors.js';
 import type { Model } from './model.js';
 import { KEYWORDS } from './names.js';
 import { namedType } from './selection.js';
 import { runTsProto } from './ts-proto.js';
-
-// Field numbers in descriptor.proto, which make up the path of a comment.
-const [MESSAGE, ENUM, MEMBER, ONEOF] = [4, 5, 2, 8];
 
 export async function declareInterfaces(model: Model, near: readonly string[]): Promise<string> {
   const messageType: object[] = [];
@@ -51,23 +49,23 @@ export async function declareInterfaces(model: Model, near: readonly string[]): 
   for (const [object, { local: name }] of model.names) {
     const options = optionsOf(object);
     if (object instanceof protobuf.Enum) {
-      note(nameOf(object), ENUM, enumType.length);
+      note(nameOf(object), PATH.enum, enumType.length);
       const value = Object.entries(object.values).map(([member, number], index) => {
-        note(`${nameOf(object)}.${member}`, ENUM, enumType.length, MEMBER, index);
+        note(`${nameOf(object)}.${member}`, PATH.enum, enumType.length, PATH.value, index);
         return { name: KEYWORDS.has(member) ? `${member}$` : member, number };
       });
       enumType.push({ name, value, options });
       continue;
     }
-    note(nameOf(object), MESSAGE, messageType.length);
+    note(nameOf(object), PATH.message, messageType.length);
     const shape = model.shapeOf(object);
     const oneofs = [...propertiesOf(shape).values()].flatMap(([{ oneof }]) => oneof ?? []);
     const field = shape.fields.map((member, index) => {
       const declared = object.fieldsById[member.number];
-      note(nameOf(declared), MESSAGE, messageType.length, MEMBER, index);
+      note(nameOf(declared), PATH.message, messageType.length, PATH.field, index);
       if (member.oneof === undefined || !declared.partOf) return describeField(declared, member);
       const oneofIndex = oneofs.indexOf(member.oneof);
-      note(nameOf(declared.partOf), MESSAGE, messageType.length, ONEOF, oneofIndex);
+      note(nameOf(declared.partOf), PATH.message, messageType.length, PATH.oneof, oneofIndex);
       return { ...describeField(declared, member), oneofIndex };
     });
     messageType.push({ name, field, oneofDecl: oneofs.map((oneof) => ({ name: oneof })), options });

@@ -76,7 +76,7 @@ export function bind(root: protobuf.Root, options: IdOptions): Bindings {
   };
   for (const [name, type] of messages) {
     const stray = Object.keys(type.options ?? {}).find(
-      (key) => /^\(\.?tagwire\./.test(key) && !extensions.has(key.replace(/[()]|^\(\./g, '')),
+      (key) => /^\(\.?tagwire\./.test(key) && !extensions.has(key.replace(/^\(\.|[()]/g, '')),
     );
     if (stray !== undefined) {
       const fix = extensions.has('tagwire.v1.id')

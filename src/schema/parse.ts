@@ -76,7 +76,7 @@ export async function parseFiles(
   return { root, files: [...files.values()] };
 }
 
-async function listProtoFiles(path: string): Promise<string[]> {
+export async function listProtoFiles(path: string): Promise<string[]> {
   const info = await stat(path).catch((error: NodeJS.ErrnoException) => {
     throw new TagwireError(
       'bad_schema',

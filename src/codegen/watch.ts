@@ -1,0 +1,50 @@
+// Generates again whenever the schema changes. It compares the files' text on a timer: file events get lost on mounted
+// folders and across an editor's save by rename, and there is nothing to watch for an import that does not exist yet.
+import { readFile } from 'node:fs/promises';
+import { setTimeout as delay } from 'node:timers/promises';
+import { checkCount, checkKeys, TagwireError, toError } from '../errors.js';
+import { listProtoFiles, parseFiles, type SourceFile } from '../schema/parse.js';
+import { decodeText } from '../schema/text-file.js';
+import { toPath } from './files.js';
+import { type Generated, type GenerateOptions, generate } from './generate.js';
+
+export interface WatchOptions {
+  /** Ends the watch, once a run in progress has finished. */
+  signal?: AbortSignal;
+  /** How often to look, by default every 300 ms. */
+  intervalMs?: number;
+  onGenerated(result: Generated): void;
+  /** A run failed. The last good code stays, and the watch goes on. */
+  onError(error: Error): void;
+}
+
+/** Generates now and after each change, until the signal aborts. Rejects only for what no edit of the schema mends. */
+export async function watch(options: GenerateOptions, watching: WatchOptions): Promise<void> {
+  checkKeys(watching, ['signal', 'intervalMs', 'onGenerated', 'onError'], 'watch');
+  if (options.check) throw new TagwireError('bad_option', '--watch and --check cannot be used together; choose one');
+  const intervalMs = checkCount(watching.intervalMs ?? 300, 'intervalMs', 1);
+  const { signal } = watching;
+  const protos = [options.proto ?? []].flat();
+  const list = async (): Promise<string> =>
+    JSON.stringify(await Promise.all(protos.map((place) => listProtoFiles(toPath(place)).catch(String))));
+  const isIntact = async ({ path, text }: SourceFile): Promise<boolean> =>
+    (await readFile(path).then(decodeText, () => undefined)) === text;
+
+  // Taken before each run, so that an edit made during the run is seen afterwards.
+  let seen: { listing: string; files: SourceFile[] | string } | undefined;
+  while (!signal?.aborted) {
+    const listing = await list();
+    const before = listing === seen?.listing ? seen.files : undefined;
+    if (!Array.isArray(before) || (await Promise.all(before.map(isIntact))).includes(false)) {
+      const files = await parseFiles(protos, [options.include ?? []].flat()).then((parsed) => parsed.files, String);
+      seen = { listing, files };
+      if (files !== before) {
+        await generate(options).then(watching.onGenerated, (thrown) => {
+          if (['bad_option', 'missing_package'].includes(thrown?.code)) throw thrown;
+          watching.onError(toError(thrown));
+        });
+      }
+    }
+    await delay(intervalMs, undefined, { signal }).catch(() => {});
+  }
+}
