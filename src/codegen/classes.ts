@@ -3,6 +3,7 @@ import protobuf from 'protobufjs';
 import { type FieldShape, propertiesOf } from '../codec/shape.js';
 import { nameOf, ownFields } from '../schema/reflection.js';
 import type { Model } from './model.js';
+import { propertyKey } from './names.js';
 import { namedType } from './selection.js';
 
 const JSON_TYPES: Readonly<Record<string, string>> = {
@@ -40,7 +41,7 @@ export function declareClasses(model: Model): string[] {
 function initProperty(type: protobuf.Type, property: string, fields: FieldShape[], model: Model): string[] {
   const declared = ({ number }: FieldShape): protobuf.Field => type.fieldsById[number];
   const [field] = fields;
-  const key = /^[A-Za-z_]\w*$/.test(property) ? property : JSON.stringify(property);
+  const key = propertyKey(property);
   // TypeScript sees an inherited `toString` or `constructor` on an init that leaves the field out.
   const absent = Object.hasOwn(Object.prototype, property) ? `Object["${property}"] | undefined` : 'undefined';
   // ts-proto declares a plain value as possibly undefined everywhere but in a list, and an init may be a decoded message.

@@ -5,12 +5,12 @@ import { bind } from '../schema/ids.js';
 import type { SchemaOptions } from '../schema/load.js';
 import { parseFiles } from '../schema/parse.js';
 import { commentsIn } from './comments.js';
-import { banner, emit } from './emit.js';
+import { banner, emit, FILE } from './emit.js';
 import { readText, refuseOverwrite, refuseStale, toPath, writeText } from './files.js';
 import { nextLock } from './id-lock.js';
 
 export interface GenerateOptions extends SchemaOptions {
-  /** The folder to write `index.ts` and `schema.ts` into. */
+  /** The folder to write `index.ts` into. */
   out: string | URL;
   /** Write nothing, and fail with `stale_code` if anything would change. */
   check?: boolean;
@@ -46,19 +46,16 @@ export async function generate(options: GenerateOptions): Promise<Generated> {
     if (text !== undefined) wanted.set(path, text);
   }
 
-  const code = await emit(root, bindings, commentsIn(files), { runtime: options.runtime, near: [out, '.'] });
-  for (const [name, text] of code) {
-    const path = join(out, name);
-    const present = await readText(path);
-    if (present && !isGenerated(name, present)) refuseOverwrite(path);
-    wanted.set(path, text);
-  }
+  const index = join(out, FILE);
+  const present = await readText(index);
+  if (present && !isGenerated(FILE, present)) refuseOverwrite(index);
+  wanted.set(index, await emit(root, bindings, commentsIn(files), { runtime: options.runtime, near: [out, '.'] }));
 
   const written: string[] = [];
   for (const [path, text] of wanted) if ((await readText(path)) !== text) written.push(path);
   const removed: string[] = [];
   for (const entry of await readdir(out, { withFileTypes: true }).catch(() => [])) {
-    if (!entry.isFile() || !entry.name.endsWith('.ts') || code.has(entry.name)) continue;
+    if (!entry.isFile() || !entry.name.endsWith('.ts') || entry.name === FILE) continue;
     if (isGenerated(entry.name, await readText(join(out, entry.name)))) removed.push(join(out, entry.name));
   }
 

@@ -55,6 +55,8 @@ export async function nextLock(
     ...toServer.map((entry): Entry => (has(toClient, entry) ? entry : { ...entry, direction: 'toServer' })),
     ...toClient.filter((entry) => !has(toServer, entry)).map((entry): Entry => ({ ...entry, direction: 'toClient' })),
   ].sort((a, b) => a.id - b.id);
+  // The project's formatter may have laid the file out in its own way.
+  if (text !== undefined && JSON.stringify(entries) === JSON.stringify(locked)) return text;
   const lines = entries.map((entry) => `\n    ${JSON.stringify(entry)}`);
   return `{\n  "version": ${VERSION},\n  "ids": [${lines.join(',')}\n  ]\n}\n`;
 }

@@ -6,7 +6,7 @@ import { PLAIN_TYPES } from '../schema/plain-types.js';
 import { nameOf } from '../schema/reflection.js';
 import { PATH } from './descriptors.js';
 import type { Model } from './model.js';
-import { KEYWORDS } from './names.js';
+import { KEYWORDS, propertyKey } from './names.js';
 import { namedType } from './selection.js';
 import { runTsProto } from './ts-proto.js';
 
@@ -68,7 +68,7 @@ export async function declareInterfaces(model: Model, near: readonly string[]): 
       note(nameOf(declared.partOf), PATH.message, messageType.length, PATH.oneof, oneofIndex);
       return { ...describeField(declared, member), oneofIndex };
     });
-    messageType.push({ name, field, oneofDecl: oneofs.map((oneof) => ({ name: oneof })), options });
+    messageType.push({ name, field, oneofDecl: oneofs.map((oneof) => ({ name: propertyKey(oneof) })), options });
   }
 
   // Map entries and plain values are looked up but never named, so they go in a file that is not generated.

@@ -1,4 +1,4 @@
-// Gives each message and enum its TypeScript names. A protobuf name cannot hold a `$`, so a name with one is ours.
+// Gives each message and enum its TypeScript names.
 import protobuf from 'protobufjs';
 import { nameOf } from '../schema/reflection.js';
 import type { Declaration } from './selection.js';
@@ -27,6 +27,11 @@ const TAKEN: ReadonlySet<string> = new Set(
 /** `schema` is an export already, and a module that exports `then` cannot be awaited. */
 const NOT_EXPORTABLE = ['schema', 'then', '__esModule'];
 
+/** A property as it is declared: `_1st` becomes `1st`, which needs quotes. */
+export function propertyKey(property: string): string {
+  return /^[A-Za-z_]\w*$/.test(property) ? property : JSON.stringify(property);
+}
+
 /** `Outer_Inner`, without the package. */
 function shortName(object: protobuf.ReflectionObject): string {
   return object.parent instanceof protobuf.Type ? `${shortName(object.parent)}_${object.name}` : object.name;
@@ -47,12 +52,23 @@ export function nameAll(declarations: readonly Declaration[]): Map<Declaration, 
     );
 
   const used = new Set(NOT_EXPORTABLE);
-  const names = new Map<Declaration, Name>();
-  for (const object of declarations.toSorted((a, b) => Number(keepsShortName(b)) - Number(keepsShortName(a)))) {
-    let exported = keepsShortName(object) ? shortName(object) : nameOf(object).replaceAll('.', '_');
-    while (used.has(exported)) exported += '_';
-    used.add(exported);
-    names.set(object, { exported, local: KEYWORDS.has(exported) || TAKEN.has(exported) ? `${exported}$` : exported });
-  }
-  return new Map(declarations.map((object) => [object, names.get(object) as Name]));
+  const claim = (name: string): string => {
+    if (used.has(name)) return claim(`${name}_`);
+    used.add(name);
+    return name;
+  };
+  const exports = new Map(
+    declarations
+      .toSorted((a, b) => Number(keepsShortName(b)) - Number(keepsShortName(a)))
+      .map((object) => [
+        object,
+        claim(keepsShortName(object) ? shortName(object) : nameOf(object).replaceAll('.', '_')),
+      ]),
+  );
+  return new Map(
+    declarations.map((object) => {
+      const exported = exports.get(object) as string;
+      return [object, { exported, local: KEYWORDS.has(exported) || TAKEN.has(exported) ? claim(exported) : exported }];
+    }),
+  );
 }

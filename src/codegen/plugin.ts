@@ -3,7 +3,7 @@ import { checkKeys, TagwireError } from '../errors.js';
 import { bind, type IdOptions } from '../schema/ids.js';
 import type { Direction } from '../schema/message-type.js';
 import { pluginProtocol } from './descriptors.js';
-import { emit } from './emit.js';
+import { emit, FILE } from './emit.js';
 import { readText, toPath, writeText } from './files.js';
 import { readRequest } from './from-descriptors.js';
 import { nextLock } from './id-lock.js';
@@ -19,8 +19,8 @@ interface Parameters extends IdOptions {
 
 /** Answers a `CodeGeneratorRequest`. A fault in the schema or the parameters goes in the response. */
 export async function runPlugin(request: Uint8Array): Promise<Uint8Array> {
-  const outcome = await filesFor(request).then(
-    (files) => ({ file: [...files].map(([name, content]) => ({ name, content })) }),
+  const outcome = await codeFor(request).then(
+    (content) => ({ file: [{ name: FILE, content }] }),
     (thrown) => {
       if (thrown instanceof TagwireError) return { error: thrown.message };
       throw thrown;
@@ -36,18 +36,18 @@ export async function runPlugin(request: Uint8Array): Promise<Uint8Array> {
     .finish();
 }
 
-async function filesFor(request: Uint8Array): Promise<Map<string, string>> {
+async function codeFor(request: Uint8Array): Promise<string> {
   const { parameter, root, comments } = readRequest(request);
   const options = parseParameters(parameter);
   const bindings = bind(root, options);
-  const files = await emit(root, bindings, comments, { runtime: options.runtime, near: ['.'] });
+  const code = await emit(root, bindings, comments, { runtime: options.runtime, near: ['.'] });
   // A plugin is not told its output folder and cannot read from it, so the lock has a path of its own.
   if (options.lock !== undefined) {
     const path = toPath(options.lock);
     const text = await nextLock(path, root, bindings, options.accept || 'the parameter accept_id_changes=true');
     if (text !== undefined && text !== (await readText(path))) await writeText(path, text);
   }
-  return files;
+  return code;
 }
 
 function parseParameters(parameter: string): Parameters {

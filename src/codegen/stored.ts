@@ -42,7 +42,7 @@ function describe(object: protobuf.ReflectionObject): Json {
   }
   if (!(object instanceof protobuf.Type)) return {};
   const { edition, extensions, group } = object.toJSON() as unknown as Json;
-  const oneofs = object.oneofsArray.map(({ name, oneof }) => [name, { oneof }]);
+  const oneofs = object.oneofsArray.toSorted(byName).map(({ name, oneof }) => [name, { oneof }]);
   return {
     edition,
     group,

@@ -57,7 +57,8 @@ export function bind(root: protobuf.Root, options: IdOptions): Bindings {
     );
     if (option === undefined || entry === undefined) return undefined;
     const { resolvedType } = option;
-    return resolvedType instanceof protobuf.Enum ? (resolvedType.values[entry[1]] ?? entry[1]) : entry[1];
+    const isName = resolvedType instanceof protobuf.Enum && typeof entry[1] === 'string';
+    return isName ? (resolvedType.values[entry[1]] ?? entry[1]) : entry[1];
   };
 
   const { idOption, idField } = options;
