@@ -1,0 +1,74 @@
+import { readFileSync } from 'node:fs';
+import protobuf from 'protobufjs';
+import { expect, test } from 'vitest';
+import { nextLock } from '../../src/codegen/id-lock.js';
+import { generate } from '../../src/codegen/index.js';
+import { bind } from '../../src/schema/ids.js';
+import { createProject } from './project.js';
+
+/** Takes a lock through schemas, each given as its messages' ids, and returns its entries. */
+async function evolve(steps, { accept = 'the flag', project = createProject() } = {}) {
+  let text = '';
+  for (const ids of steps) {
+    const { root } = protobuf.parse(
+      Object.keys(ids)
+        .map((name) => `message ${name} {}`)
+        .join(''),
+    );
+    text = await nextLock(project.path('lock.json'), root, bind(root, { ids }), accept);
+    project.write('lock.json', text);
+  }
+  return JSON.parse(text).ids;
+}
+
+test('new ids are recorded, and those of removed messages are retired until they return', async () => {
+  expect(await evolve([{ A: 1, B: 2 }, { A: 1 }, { A: 1, C: { toServer: 3 }, D: { toClient: 3 } }])).toEqual([
+    { id: 1, message: 'A' },
+    { id: 2, message: 'B', retired: true },
+    { id: 3, message: 'C', direction: 'toServer' },
+    { id: 3, message: 'D', direction: 'toClient' },
+  ]);
+  expect(await evolve([{ A: 1 }, {}, { A: 1 }])).toEqual([{ id: 1, message: 'A' }]);
+});
+
+test.for([
+  [[{ A: 1 }, { A: 2 }], 'A was renumbered from 1 to 2'],
+  [[{ A: 1 }, {}, { A: 2 }], 'A was renumbered from 1 to 2'],
+  [[{ A: 1 }, { B: 1 }], 'id 1 belonged to A and is now used by B'],
+  [[{ A: 1 }, {}, {}, { B: 1 }], 'id 1 was retired with A and is now used by B'],
+  [[{ A: 1 }, { A: {} }], 'A no longer has its id 1'],
+  [[{ A: 1 }, { A: { toServer: 1, toClient: 2 } }], 'A was renumbered from 1 to 2'],
+])('the history %j is refused unless it is accepted', async ([steps, cause]) => {
+  await expect(evolve(steps)).rejects.toMatchObject({ code: 'id_changed', message: expect.stringContaining(cause) });
+  const project = createProject();
+  const accepted = await evolve(steps, { accept: true, project });
+  expect(await evolve(steps.slice(-1), { project })).toEqual(accepted);
+});
+
+test.for([
+  ['', 'is not JSON'],
+  ['null', 'needs a "version"'],
+  ['{"version":2}', 'upgrade tagwire'],
+  ['{"version":1,"ids":[{"id":"1","message":"A"}]}', 'malformed entry'],
+  ['{\n<<<<<<< ours\n', 'merge conflict'],
+])('the lock %j is refused, not replaced', async ([text, cause]) => {
+  await expect(evolve([{ A: 1 }], { project: createProject({ 'lock.json': text }) })).rejects.toThrow(cause);
+});
+
+test('generate and check both refuse a renumbering, and leave the code as it was', async () => {
+  const project = createProject({ 'a.proto': 'message A {}' });
+  const run = (id, more = {}) =>
+    generate({ proto: project.path('a.proto'), out: project.path('gen'), ids: { A: id }, ...more });
+  await run(1);
+  await expect(run(2)).rejects.toThrow(/renumbered.*--accept-id-changes/);
+  await expect(run(2, { check: true })).rejects.toMatchObject({ code: 'id_changed' });
+  const lock = () => JSON.parse(readFileSync(project.path('gen/ids.lock.json'), 'utf8'));
+  project.write('gen/ids.lock.json', JSON.stringify(lock(), null, '\t'));
+  await run(1, { check: true });
+  await run(2, { acceptIdChanges: true });
+  await run(3, { lock: false });
+  expect(lock().ids).toEqual([
+    { id: 1, message: 'A', retired: true },
+    { id: 2, message: 'A' },
+  ]);
+});
