@@ -1,8 +1,8 @@
 // Compiles what `new T(init)` does: it fills in what the init leaves out, at every depth. Values are checked when
 // they are encoded, since a property can be assigned at any time; so a wrong one is passed on here as it is.
 import { builderOf, createCompiler, get, quote, type Scope } from './compiler.js';
-import { isRecord } from './encoder.js';
-import { MAX_DEPTH } from './fault.js';
+import { emitMisnomer, isRecord } from './encoder.js';
+import { fail, MAX_DEPTH, tooDeep } from './fault.js';
 import { NO_BYTES } from './read.js';
 import { absent } from './scalars.js';
 import { type FieldShape, propertiesOf } from './shape.js';
@@ -10,7 +10,9 @@ import { attach, UNKNOWN } from './unknown.js';
 
 export type Creator = (init: unknown, depth: number) => object;
 
-export const creatorOf = createCompiler<Creator>({ isRecord, NO_BYTES, attach, UNKNOWN }, (shape, scope) => {
+const runtime = { isRecord, fail, tooDeep, NO_BYTES, attach, UNKNOWN };
+
+export const creatorOf = createCompiler<Creator>(runtime, (shape, scope) => {
   const properties = propertiesOf(shape);
   const values = [...properties].map(
     ([name, fields]) => `((x = ${get('init', name)}), ${emitProperty(fields, scope)})`,
@@ -19,12 +21,15 @@ export const creatorOf = createCompiler<Creator>({ isRecord, NO_BYTES, attach, U
   const loose = shape.fields
     .filter(({ name }) => !properties.has(name))
     .map(({ name }) => `if ((x = ${get('init', name)}) !== undefined) message[${quote(name)}] = x;`);
+  const builder = scope.constant(builderOf(shape));
   return `function create(init, depth) {
-    if (depth > 0 && (depth > ${MAX_DEPTH} || init instanceof ${scope.constant(builderOf(shape))} || !isRecord(init))) return init;
+    if (depth > 0 && (init instanceof ${builder} || !isRecord(init))) return init;
+    if (depth > ${MAX_DEPTH}) tooDeep();
+    ${shape.fields.map((field) => emitMisnomer('init', field)).join('\n')}
     let x;
-    const message = new ${scope.constant(builderOf(shape))}(${values});
+    const message = new ${builder}(${values});
     ${loose.join('\n')}
-    if (init[UNKNOWN] !== undefined) attach(message, init[UNKNOWN]);
+    if (init[UNKNOWN]?.owner === ${quote(shape.name)}) attach(message, init[UNKNOWN]);
     return message;
   }`;
 });
@@ -42,7 +47,8 @@ function emitProperty(fields: FieldShape[], scope: Scope): string {
   }
   if (rule === 'repeated') return `Array.isArray(x) ? x.map((item) => ${nested(field, 'item')}) : x ?? []`;
   if (rule === 'map') {
-    return `x instanceof Map ? new Map(Array.from(x, ([key, item]) => [key, ${nested(field, 'item')}])) : x ?? new Map()`;
+    const entries = `Array.from(x, ([key, item]) => [key, ${nested(field, 'item')}])`;
+    return `x instanceof Map ? new Map(${entries}) : x ?? new Map()`;
   }
   if (typeof type !== 'string') return type.name === 'google.protobuf.Value' ? 'x' : nested(field, 'x ?? undefined');
   return `x ?? ${field.fallback === undefined ? absent(field) : scope.constant(field.fallback)}`;

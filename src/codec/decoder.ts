@@ -8,7 +8,7 @@
 import { builderOf, createCompiler, quote, type Scope } from './compiler.js';
 import { fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
 import * as read from './read.js';
-import { absent, READ_LENGTH, readTag, SCALARS, wireTypeOf } from './scalars.js';
+import { absent, COUNT_OBJECT, READ_LENGTH, readTag, SCALARS, wireTypeOf } from './scalars.js';
 import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from './shape.js';
 import { string } from './strings.js';
 import { attach, keep, keepElement, UNKNOWN } from './unknown.js';
@@ -24,12 +24,7 @@ export type Decoder = (
   earlier: unknown,
 ) => unknown;
 
-function define(record: object, key: string, value: unknown): void {
-  Object.defineProperty(record, key, { value, enumerable: true, writable: true, configurable: true });
-}
-
-const runtime = { ...read, string, fail, locate, tooDeep, attach, keep, keepElement, UNKNOWN, define };
-const COUNT_OBJECT = 'if (--state.objects < 0) tooMany();';
+const runtime = { ...read, string, fail, locate, tooDeep, attach, keep, keepElement, UNKNOWN };
 
 export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
   const properties = [...propertiesOf(shape)].map(([name, fields], index) => ({ name, fields, local: `f${index}` }));
@@ -55,6 +50,7 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
         ${readTag('tag')}
         switch (tag) {
           ${slots.map(({ field, local }) => emitField(field, local, scope)).join('\n')}
+          ${shape.strictExtensions?.map(emitExtension).join('\n') ?? ''}
         }
         if (tag === endTag && tag !== 0) { endTag = 0; state.position = p; break; }
         p = skip(b, p, e, tag, depth);
@@ -68,7 +64,11 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
     if (endTag !== 0) fail('a group never ends');
     ${missing.length > 0 ? `if (${missing.join(' || ')}) state.incomplete = true;` : ''}
     const message = new ${scope.constant(builderOf(shape))}(${properties.map(({ local }) => local)});
-    if (unknown !== undefined) attach(message, unknown);
+    if (unknown !== undefined) {
+      ${COUNT_OBJECT}
+      unknown.owner = ${quote(shape.name)};
+      attach(message, unknown);
+    }
     return ${plain ? `${plain}.unwrap(message)` : 'message'};
   }`;
 });
@@ -94,15 +94,27 @@ function emitField(field: FieldShape, local: string, scope: Scope): string {
   if (rule === 'repeated') {
     const value = emitValue(field, 'undefined', scope);
     const push = `${local}.push(x);`;
-    const single = on(wireTypeOf(field), `${type === 'bytes' ? COUNT_OBJECT : ''} ${value} ${store(push)}`);
+    const single = on(wireTypeOf(field), `${value} ${store(push)}`);
     if (typeof type !== 'string' || SCALARS[type].wireType === 2) return single;
     const element = store(push, `keepElement(unknown, ${number}, b, from, p)`);
-    return single + on(2, `${READ_LENGTH} { const e = p + n; while (p < e) { const from = p; ${value} ${element} } }`);
+    const packed = `${READ_LENGTH} {
+      const e = p + n;
+      while (p < e) { const from = p; ${value} ${element} }
+    }`;
+    return single + on(2, packed);
   }
   if (field.oneof === undefined) return on(wireTypeOf(field), emitValue(field, local, scope) + store(`${local} = x;`));
   const earlier = `${local}?.$case === ${quote(field.name)} ? ${local}.value : undefined`;
   const choose = `${local} = { $case: ${quote(field.name)}, value: x };`;
   return on(wireTypeOf(field), emitValue(field, earlier, scope) + store(choose));
+}
+
+function emitExtension(number: number): string {
+  return `case ${(number << 3) | 2}: {
+    ${READ_LENGTH} string(b, p, n, true); p += n;
+    unknown = keep(unknown, b, start, p);
+    continue;
+  }`;
 }
 
 function emitScalar(type: Scalar, field: FieldShape): string {

@@ -21,23 +21,24 @@ export const encoderOf = createCompiler<Encoder>(runtime, (shape, scope) => {
   const fields = shape.fields.toSorted((a, b) => a.number - b.number);
   const plain = shape.plain && scope.constant(shape.plain);
   const usual = `m.constructor === Object || m.constructor === ${scope.constant(shape.prototype.constructor)}`;
+  const writes = fields.map((field) => {
+    const slot = oneofs.findIndex(([name]) => name === field.oneof);
+    return `{ name = ${quote(field.name)}; ${emitField(field, `o${slot}`, scope)} }`;
+  });
   return `function encode(w, m, depth) {
     if (depth > ${MAX_DEPTH}) tooDeep();
     ${plain ? `m = ${plain}.wrap(m);` : ''}
-    if (m === undefined || m === null || !(${usual} || isRecord(m))) expected('an object with the fields of the message', m);
+    if (m === undefined || m === null || !(${usual} || isRecord(m))) {
+      expected('an object with the fields of the message', m);
+    }
     let name, index;
     try {
       ${oneofs.map(([name, members], slot) => emitOneof(shape, name, members, `o${slot}`, scope)).join('\n')}
-      ${fields
-        .map((field) => {
-          const slot = oneofs.findIndex(([name]) => name === field.oneof);
-          return `{ name = ${quote(field.name)}; ${emitField(field, `o${slot}`, scope)} }`;
-        })
-        .join('\n')}
+      ${writes.join('\n')}
     } catch (thrown) {
       throw locate(thrown, ${plain ? "index === undefined ? undefined : ''" : 'name'}, index, -1);
     }
-    if (m[UNKNOWN] !== undefined) writeUnknown(w, m[UNKNOWN]);
+    if (m[UNKNOWN]?.owner === ${quote(shape.name)}) writeUnknown(w, m[UNKNOWN]);
   }`;
 });
 
@@ -59,13 +60,21 @@ function emitOneof(shape: MessageShape, name: string, members: FieldShape[], loc
     }`;
 }
 
+/** Catches `user_id` given in place of `userId`, which would be left out unseen. */
+export function emitMisnomer(object: string, { name, misnomer }: FieldShape): string {
+  if (misnomer === undefined) return '';
+  const advice = quote(`give ${misnomer} as ${name}`);
+  return `if (${get(object, name)} === undefined && ${get(object, misnomer)} !== undefined) fail(${advice});`;
+}
+
 function emitField(field: FieldShape, oneof: string, scope: Scope): string {
   const { type, rule, number } = field;
   const tagged = emitTagged(field, number, scope);
-  if (field.oneof !== undefined)
+  if (field.oneof !== undefined) {
     return `if (${oneof}?.$case === ${quote(field.name)}) { let x = ${oneof}.value; ${tagged} }`;
+  }
 
-  const load = `let x = ${get('m', field.name)};`;
+  const load = `let x = ${get('m', field.name)}; ${emitMisnomer('m', field)}`;
   // Null means absent, except in a google.protobuf.Value, where it is a value.
   const nullable = typeof type !== 'string' && type.name === 'google.protobuf.Value';
   const present =
@@ -76,8 +85,9 @@ function emitField(field: FieldShape, oneof: string, scope: Scope): string {
     return `${load} if (!(${present})) ${missing}; ${tagged}`;
   }
   if (rule === 'repeated') return `${load} if (${present}) { ${emitList(field, tagged, scope)} index = undefined; }`;
-  if (rule === 'map' || rule === 'record')
+  if (rule === 'map' || rule === 'record') {
     return `${load} if (${present}) { ${emitMap(field, scope)} index = undefined; }`;
+  }
   if (rule === 'optional' || typeof type !== 'string') return `${load} if (${present}) { ${tagged} }`;
   const isSet =
     type === 'bytes'
@@ -102,12 +112,15 @@ function emitList(field: FieldShape, tagged: string, scope: Scope): string {
 
 function emitMap(field: FieldShape, scope: Scope): string {
   const { key = 'string' } = field;
-  const entry = `{ let x = entry[0]; ${emitCheck(key, undefined, scope)} ${emitTag(1, SCALARS[key].wireType)} w.${SCALARS[key].write}(x); }
-    { let x = entry[1]; ${emitTagged(field, 2, scope)} }`;
+  const entry = `let x = entry[0];
+    ${emitCheck(key, undefined, scope)} ${emitTag(1, SCALARS[key].wireType)} w.${SCALARS[key].write}(x);
+    x = entry[1];
+    ${emitTagged(field, 2, scope)}`;
+  // A Struct leaves out an undefined property, as JSON does: other runtimes refuse a Value that holds nothing.
   const entries =
     field.rule === 'map'
       ? "isMap(x) ? x : expected('a Map', x)"
-      : "isRecord(x) ? Object.entries(x) : expected('a plain object', x)";
+      : "isRecord(x) ? Object.entries(x).filter((entry) => entry[1] !== undefined) : expected('a plain object', x)";
   return `for (const entry of ${entries}) { index = entry[0]; ${emitTag(field.number, 2)} ${sized(entry)} }`;
 }
 

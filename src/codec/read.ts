@@ -23,7 +23,11 @@ export const state = {
 };
 
 export const NO_BYTES = new Uint8Array(0);
+/** What each one-byte varint means. Sharing these is faster, and a packed run of them allocates nothing. */
+export const SMALL = Array.from({ length: 128 }, (_, byte) => BigInt(byte));
+export const SMALL_ZIGZAG = SMALL.map((byte) => (byte >> 1n) ^ -(byte & 1n));
 const halves = new DataView(new ArrayBuffer(8));
+const HUGE_INDEX = 2 ** 30;
 
 export function cutShort(): never {
   fail('the value is cut short');
@@ -114,6 +118,16 @@ export function copy(bytes: Buffer, start: number, end: number): Uint8Array {
   const result = new Uint8Array(size);
   for (let index = 0; index < size; index++) result[index] = bytes[start + index];
   return result;
+}
+
+/** Sets a key of a `Struct`. `__proto__` is an ordinary key. */
+export function define(record: Record<string, unknown>, key: string, value: unknown): void {
+  // For a key such as "1000" V8 would allocate that many slots. An object that has held a huge index stays sparse.
+  if (key.charCodeAt(0) <= 57 && !(HUGE_INDEX in record)) {
+    record[HUGE_INDEX] = null;
+    delete record[HUGE_INDEX];
+  }
+  Object.defineProperty(record, key, { value, enumerable: true, writable: true, configurable: true });
 }
 
 /** Passes over the value that follows `tag`, and returns where it ends. */

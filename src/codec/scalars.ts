@@ -14,9 +14,12 @@ interface ScalarSource {
 
 const slowly = (reader: string): string => `x = ${reader}(b, p, e); p = state.position;`;
 const varint = `if (p < e && (x = b[p]) < 128) p++; else { ${slowly('varint32')} }`;
+const long = (reader: string, small: string): string =>
+  `if (p < e && b[p] < 128) x = ${small}[b[p++]]; else { ${slowly(reader)} }`;
 const fixed = (size: number, getter: string): string =>
   `if (p + ${size} > e) cutShort(); x = v.get${getter}(p, true); p += ${size};`;
 
+export const COUNT_OBJECT = 'if (--state.objects < 0) tooMany();';
 /** Leaves a checked length in `n`. */
 export const READ_LENGTH =
   'if (p < e && (n = b[p]) < 128 && n < e - p) p++; else { n = length(b, p, e); p = state.position; }';
@@ -46,9 +49,9 @@ export const SCALARS: Record<Scalar, ScalarSource> = {
   sint32: { ...SIGNED_32, wireType: 0, read: `${varint} x = (x >>> 1) ^ (0 - (x & 1));`, write: 'sint32' },
   fixed32: { ...UNSIGNED_32, wireType: 5, read: fixed(4, 'Uint32'), write: 'fixed32' },
   sfixed32: { ...SIGNED_32, wireType: 5, read: fixed(4, 'Int32'), write: 'fixed32' },
-  int64: { ...SIGNED_64, wireType: 0, read: slowly('int64'), write: 'int64' },
-  uint64: { ...UNSIGNED_64, wireType: 0, read: slowly('uint64'), write: 'int64' },
-  sint64: { ...SIGNED_64, wireType: 0, read: slowly('sint64'), write: 'sint64' },
+  int64: { ...SIGNED_64, wireType: 0, read: long('int64', 'SMALL'), write: 'int64' },
+  uint64: { ...UNSIGNED_64, wireType: 0, read: long('uint64', 'SMALL'), write: 'int64' },
+  sint64: { ...SIGNED_64, wireType: 0, read: long('sint64', 'SMALL_ZIGZAG'), write: 'sint64' },
   fixed64: { ...UNSIGNED_64, wireType: 1, read: fixed(8, 'BigUint64'), write: 'fixed64' },
   sfixed64: { ...SIGNED_64, wireType: 1, read: fixed(8, 'BigInt64'), write: 'fixed64' },
   double: {
@@ -86,7 +89,7 @@ export const SCALARS: Record<Scalar, ScalarSource> = {
   bytes: {
     wireType: 2,
     zero: 'NO_BYTES',
-    read: `${READ_LENGTH} x = copy(b, p, p + n); p += n;`,
+    read: `${COUNT_OBJECT} ${READ_LENGTH} x = copy(b, p, p + n); p += n;`,
     valid: '(x instanceof Uint8Array || isUint8Array(x))',
     expected: 'a Uint8Array',
     write: 'bytes',

@@ -3,6 +3,8 @@ export interface MessageShape {
   readonly name: string;
   /** In declaration order, which is also the order of an instance's properties. */
   readonly fields: FieldShape[];
+  /** The numbers of extensions that are strings and must be UTF-8. They are checked, then kept as unknown fields. */
+  readonly strictExtensions?: readonly number[];
   /** Decoded and constructed values inherit from it, so that `instanceof` holds. */
   readonly prototype: object;
   /** Set for a well-known type that appears as a plain value. Both conversions are shallow. */
@@ -32,6 +34,8 @@ export type Scalar =
 export interface FieldShape {
   /** The property's name, or the `$case` of a oneof's member. */
   readonly name: string;
+  /** The name in the schema, where that is no property: `user_id` for `userId`. An init that uses it is refused. */
+  readonly misnomer?: string;
   readonly number: number;
   /** The type of the value, or of each element or map value. An enum is an `int32`. */
   readonly type: Scalar | MessageShape;

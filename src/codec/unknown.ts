@@ -4,6 +4,8 @@ import type { Writer } from './writer.js';
 export const UNKNOWN = Symbol.for('tagwire.unknownFields');
 
 export interface UnknownFields {
+  /** The type that they came in. In another type the same numbers may be known fields, which a peer could then set. */
+  owner: string;
   bytes: Uint8Array;
   size: number;
 }
@@ -15,7 +17,7 @@ export function keep(
   start: number,
   end: number,
 ): UnknownFields {
-  kept ??= { bytes: new Uint8Array(end - start), size: 0 };
+  kept ??= { owner: '', bytes: new Uint8Array(end - start), size: 0 };
   if (kept.size + end - start > kept.bytes.length) {
     const grown = new Uint8Array((kept.size + end - start) * 2);
     grown.set(kept.bytes);

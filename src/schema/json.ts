@@ -3,8 +3,9 @@
 import protobuf from 'protobufjs';
 import protojson from 'protobufjs/ext/protojson.js';
 import { isRecord } from '../codec/encoder.js';
-import { encodeError, Fault, fail, locate, MAX_DEPTH, tooDeep } from '../codec/fault.js';
+import { encodeError, expected, Fault, fail, locate, MAX_DEPTH, tooDeep } from '../codec/fault.js';
 import { suggest, toError } from '../errors.js';
+import { exactInteger } from './json-text.js';
 import type { JsonValue } from './message-type.js';
 import { PLAIN_TYPES } from './plain-types.js';
 import { messagesIn, nameOf, ownFields, propertyName } from './reflection.js';
@@ -42,6 +43,8 @@ function hasOwnForm(type: protobuf.Type): boolean {
 interface JsonView {
   readonly byKey: Map<string, protobuf.Field>;
   readonly required: protobuf.Field[];
+  /** What to put in for fields that protobufjs would get wrong if they were left out. */
+  readonly fillers: [string, unknown][];
   /** The fields whose printed values `tidy` must visit. */
   readonly untidy: protobuf.Field[];
   readonly ownForm: boolean;
@@ -62,12 +65,21 @@ function viewOf(type: protobuf.Type): JsonView {
         ...keyed(jsonName),
       ]),
       required: fields.filter((field) => field.required && declaredDefault(field) === undefined),
+      fillers: fields.flatMap((field) => (filler(field) === undefined ? [] : [[jsonName(field), filler(field)]])),
       untidy: fields.filter((field) => field.type === 'float' || field.resolvedType instanceof protobuf.Type),
       ownForm: hasOwnForm(type),
     };
     views.set(type, view);
   }
   return view;
+}
+
+/** A required field's declared default; or an empty list, lest protobufjs find `Object.prototype.constructor`. */
+function filler(field: protobuf.Field): unknown {
+  if (field.repeated) return field.name in Object.prototype ? [] : undefined;
+  const value = field.required ? declaredDefault(field) : undefined;
+  if (value instanceof Uint8Array) return Buffer.from(value).toString('base64');
+  return typeof value === 'bigint' || (typeof value === 'number' && !Number.isFinite(value)) ? String(value) : value;
 }
 
 function jsonName(field: protobuf.Field): string {
@@ -83,9 +95,10 @@ function eachValue(field: protobuf.Field, value: unknown, change: (item: unknown
       throw locate(thrown, jsonName(field), index, -1);
     }
   };
-  if (field.repeated) return Array.isArray(value) ? value.map(at) : value;
+  if (field.repeated) return Array.isArray(value) ? value.map(at) : withoutBigints(value, 0);
   if (!field.map) return at(value);
-  return isRecord(value) ? Object.fromEntries(Object.entries(value).map(([key, item]) => [key, at(item, key)])) : value;
+  if (!isRecord(value)) return withoutBigints(value, 0);
+  return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, at(item, key)]));
 }
 
 /** Prints a float with the fewest digits that read back as the same float: 0.1, not 0.10000000149011612. */
@@ -114,30 +127,60 @@ function tidy(type: protobuf.Type, json: unknown): JsonValue {
 
 /** Returns the JSON under ProtoJSON's own key names, after the checks that protojson does not make. */
 function checked(type: protobuf.Type, json: unknown, depth: number): unknown {
-  const { byKey, required, ownForm } = viewOf(type);
+  const { byKey, required, fillers, ownForm } = viewOf(type);
   if (depth > MAX_DEPTH) tooDeep();
-  if (ownForm) return /Int64Value$/.test(type.name) ? exact(json) : json;
+  if (ownForm) return checkedOwnForm(type, json, depth);
   if (!isRecord(json)) fail('expected a JSON object');
   const result: Record<string, unknown> = Object.create(null);
   for (const [key, value] of Object.entries(json)) {
     const field = byKey.get(key);
     if (field === undefined) {
       // A name in brackets is an extension, which protojson looks up itself.
-      if (!key.startsWith('[')) throw locate(new Fault(unknownKey(type, key)), key, undefined, -1);
-      result[key] = value;
+      if (!key.startsWith('['))
+        throw locate(new Fault(unknownKey(ownFields(type).map(jsonName), key)), key, undefined, -1);
+      const extension = type.fields[`.${key.slice(1, -1)}`];
+      result[key] = extension ? eachValue(extension, value, (item) => checkedValue(extension, item, depth)) : value;
     } else if (jsonName(field) in result) {
       throw locate(new Fault('the field is given twice'), key, undefined, -1);
     } else if (value !== undefined) {
       result[jsonName(field)] = eachValue(field, value, (item) => checkedValue(field, item, depth));
     }
   }
+  for (const [key, value] of fillers) result[key] ??= value;
   const missing = required.find((field) => (result[jsonName(field)] ?? null) === null);
   if (missing) throw locate(new Fault('a required field is missing'), jsonName(missing), undefined, -1);
   return result;
 }
 
-function unknownKey(type: protobuf.Type, key: string): string {
-  const names = ownFields(type).map(jsonName);
+function checkedOwnForm(type: protobuf.Type, json: unknown, depth: number): unknown {
+  if (type.name === 'Any') return checkedAny(type, json, depth);
+  return type.fields.value ? checkedValue(type.fields.value, json, depth) : withoutBigints(json, depth);
+}
+
+function checkedAny(any: protobuf.Type, json: unknown, depth: number): unknown {
+  if (!isRecord(json) || Object.keys(json).length === 0) return withoutBigints(json, depth);
+  const { '@type': url, ...body } = json;
+  if (typeof url !== 'string' || !url.includes('/'))
+    fail('an Any needs an "@type" such as "type.googleapis.com/pkg.Name"');
+  const name = url.slice(url.lastIndexOf('/') + 1);
+  const type = any.root.lookup(`.${name}`);
+  if (!(type instanceof protobuf.Type)) fail(`the schema has no message named ${JSON.stringify(name)}`);
+  if (!hasOwnForm(type)) return { '@type': url, ...(checked(type, body, depth + 1) as object) };
+  if (Object.keys(body).join() !== 'value') fail(`an Any that holds a ${name} has only the keys "@type" and "value"`);
+  return { '@type': url, value: checked(type, body.value, depth + 1) };
+}
+
+/** `parseJson` gives a bigint for a large whole number, which is a double anywhere but in a 64-bit field. */
+function withoutBigints(json: unknown, depth: number): unknown {
+  if (typeof json !== 'object' || json === null) return typeof json === 'bigint' ? Number(json) : json;
+  if (depth > MAX_DEPTH) tooDeep();
+  if (Array.isArray(json)) return json.map((item) => withoutBigints(item, depth + 1));
+  if (!isRecord(json)) expected('a JSON value', json);
+  const entries = Object.entries(json).filter(([, item]) => item !== undefined);
+  return Object.fromEntries(entries.map(([key, item]) => [key, withoutBigints(item, depth + 1)]));
+}
+
+export function unknownKey(names: string[], key: string): string {
   return `there is no such field${suggest(key, names) || `; the fields are ${names.join(', ') || 'none'}`}`;
 }
 
@@ -146,18 +189,30 @@ function checkedValue(field: protobuf.Field, value: unknown, depth: number): unk
   if (value === null) return value;
   if (resolvedType instanceof protobuf.Type) return checked(resolvedType, value, depth + 1);
   if (resolvedType && typeof value === 'string' && !Object.hasOwn(resolvedType.values, value)) {
-    const names = Object.keys(resolvedType.values);
-    const hint = suggest(value, names) || `; use one of ${names.join(', ')}`;
-    fail(`${JSON.stringify(value)} is not a value of ${nameOf(resolvedType)}${hint}`);
+    const renamed = Object.values(resolvedType.valuesOptions ?? {}).map((own) => own['(pb.enumvalue.json).string']);
+    if (!renamed.includes(value)) fail(unknownEnumValue(resolvedType, value));
   }
-  return field.long ? exact(value) : value;
+  if (field.long && typeof value !== 'object') return exact(value);
+  // The largest float is usually printed as 3.4028235e38, a little more than itself, which protojson refuses.
+  if (field.type === 'float' && typeof value === 'number' && Number.isFinite(Math.fround(value))) {
+    return Math.fround(value);
+  }
+  return withoutBigints(value, depth);
+}
+
+export function unknownEnumValue(type: protobuf.Enum, value: string): string {
+  const names = Object.keys(type.values);
+  const hint = suggest(value, names) || `; use one of ${names.join(', ')}`;
+  return `${JSON.stringify(value.slice(0, 100))} is not a value of ${nameOf(type)}${hint}`;
 }
 
 function exact(value: unknown): unknown {
-  if (typeof value === 'number' && Number.isInteger(value) && !Number.isSafeInteger(value)) {
+  if (Math.abs(Number(value)) > 2 ** 64) fail('the number is out of range for 64 bits');
+  if (typeof value === 'number' && Math.abs(value) > Number.MAX_SAFE_INTEGER) {
     fail(`${value} is past 2^53, so parsing the JSON may have rounded it; put the number in quotes`);
   }
-  return typeof value === 'bigint' ? String(value) : value;
+  const whole = typeof value === 'string' ? exactInteger(value) : value;
+  return typeof whole === 'bigint' ? String(whole) : value;
 }
 
 /** Gives protojson's complaint a path, by finding the first field that it refuses on its own. */

@@ -1,3 +1,4 @@
+import { isUint8Array } from 'node:util/types';
 import type { Codec } from '../codec/codec.js';
 import { type Chunk, copy } from '../codec/read.js';
 import type { MessageShape } from '../codec/shape.js';
@@ -89,7 +90,7 @@ function adopt(type: MessageType): TypeInfo {
 }
 
 export function checkBytes(value: unknown, typeName: string): Uint8Array {
-  if (value instanceof Uint8Array) return value;
+  if (value instanceof Uint8Array || isUint8Array(value)) return value;
   throw new TagwireError(
     'bad_message',
     `${typeName}: a payload must be a Uint8Array, not a value of type ${typeof value}`,

@@ -13,6 +13,9 @@ export function bundledProtoFolder(): string {
   return fileURLToPath(new URL('../../proto', import.meta.url));
 }
 
+/** Options for other languages' generators, which change nothing on the wire. */
+const LANGUAGE_FEATURES = /^google\/protobuf\/\w+_features\.proto$/;
+
 export interface SourceFile {
   /** The real path. */
   readonly path: string;
@@ -63,8 +66,8 @@ export async function parseFiles(
       if (found !== undefined) {
         file.imports.set(name, found);
         await add(found);
-      } else if (imports.includes(name)) {
-        const where = place(file, name);
+      } else if (imports.includes(name) && !LANGUAGE_FEATURES.test(name)) {
+        const where = place(file, linesWith(file, name)[0]);
         const message = `${where}: cannot find the import ${JSON.stringify(name)}; tried ${tried.map(shown).join(', ')}`;
         throw new TagwireError('bad_schema', `${message}. Add the folder that holds it to include (-I)`);
       }
@@ -119,23 +122,41 @@ function shown(path: string): string {
   return near === '' || near.startsWith('..') ? path : near;
 }
 
-/** `file:line` for the first line outside comments that has `word` in it. */
-function place({ path, text }: SourceFile, word: string): string {
+const linesOf = (text: string): string[] => text.split(/\r\n?|\n/);
+
+/** The numbers of the lines that have `word` in them outside a comment. */
+function linesWith({ text }: SourceFile, word: string): number[] {
   const pattern = new RegExp(`^(?:(?!//).)*(?<![\\w.])${word.replace(/[^\w]/g, '\\$&')}(?!\\w)`);
-  const line = text.split('\n').findIndex((source) => pattern.test(source));
-  return line < 0 ? shown(path) : `${shown(path)}:${line + 1}`;
+  return linesOf(text).flatMap((source, index) => (pattern.test(source) ? index + 1 : []));
+}
+
+function place(file: SourceFile, line: number | string | undefined): string {
+  return line === undefined ? shown(file.path) : `${shown(file.path)}:${line}`;
+}
+
+/** The line of a complaint that has none, such as a duplicate: the text must reach it to draw that complaint. */
+function lineOfComplaint(file: SourceFile, complaint: string): number | undefined {
+  const lines = linesOf(file.text);
+  const found = linesWith(file, /'([^']+)'|id (\d+)/.exec(complaint)?.slice(1).join('') ?? '\0');
+  const complainsBefore = (line: number | undefined): boolean => {
+    try {
+      protobuf.parse(lines.slice(0, line && line - 1).join('\n'), { keepCase: true });
+      return false;
+    } catch (thrown) {
+      return toError(thrown).message === complaint;
+    }
+  };
+  return found.find((_, index) => complainsBefore(found[index + 1])) ?? found[0];
 }
 
 function parseFile(file: SourceFile, root: protobuf.Root): protobuf.IParserResult {
   try {
     Object.assign(protobuf.parse, { filename: file.path });
-    return protobuf.parse(file.text.replace(/\r\n?/g, '\n'), root, { keepCase: true });
+    return protobuf.parse(linesOf(file.text).join('\n'), root, { keepCase: true });
   } catch (thrown) {
     const { message } = toError(thrown);
     const [, reason = message, line] = /^(.*) \((?:.*, )?line (\d+)\)$/s.exec(message) ?? [];
-    const where = line
-      ? `${shown(file.path)}:${line}`
-      : place(file, /'([^']+)'|id (\d+)/.exec(message)?.slice(1).join('') ?? '\0');
+    const where = place(file, line ?? lineOfComplaint(file, message));
     const hint = /illegal token 'required'/.test(reason)
       ? '; only proto2 has required fields, so fix the syntax line or the label'
       : '';
@@ -150,6 +171,16 @@ function resolveAll(root: protobuf.Root, files: SourceFile[]): void {
     if ((field.parent?.get(field.type) as { group?: boolean } | null)?.group)
       Object.assign(field, { protoName: field.name.toLowerCase() });
   }
+  const misnumbered = fields.find(({ id }) => id < 1 || id > 536870911);
+  const home = files.find(({ path }) => path === (misnumbered?.filename ?? misnumbered?.parent?.filename));
+  if (misnumbered && home) {
+    const [start] = linesWith(home, `message ${misnumbered.parent?.name}`);
+    const where = place(
+      home,
+      linesWith(home, misnumbered.name).find((line) => line >= start),
+    );
+    throw new TagwireError('bad_schema', `${where}: the number of ${misnumbered.name} must be from 1 to 536870911`);
+  }
   try {
     root.resolveAll();
   } catch (thrown) {
@@ -162,6 +193,6 @@ function resolveAll(root: protobuf.Root, files: SourceFile[]): void {
     const reason = message.includes('no such')
       ? `there is no type named ${name}; check its spelling and the imports`
       : message;
-    throw new TagwireError('bad_schema', file ? `${place(file, name)}: ${reason}` : reason);
+    throw new TagwireError('bad_schema', file ? `${place(file, linesWith(file, name)[0])}: ${reason}` : reason);
   }
 }

@@ -1,12 +1,14 @@
 import type protobuf from 'protobufjs';
 import { type Codec, CompiledCodec, DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import { type Creator, creatorOf } from '../codec/creator.js';
+import { isRecord } from '../codec/encoder.js';
+import { encodeError } from '../codec/fault.js';
 import { Chunk } from '../codec/read.js';
 import { written } from '../codec/writer.js';
 import { TagwireError } from '../errors.js';
 import { type Bindings, DIRECTIONS, findByName } from './ids.js';
 import { bytesToJson, jsonToBytes, keepNegativeZero } from './json.js';
-import { checkBytes, type Direction, type MessageClass, withInfo } from './message-type.js';
+import { checkBytes, type Direction, infoOf, type MessageClass, withInfo } from './message-type.js';
 import { messagesIn, nameOf } from './reflection.js';
 import { checkProperties, createShapes } from './shapes.js';
 
@@ -18,11 +20,24 @@ export interface Schema {
   readonly types: readonly MessageClass[];
 }
 
+/** As good as no limit, and still a small integer to V8. */
+const MOST_OBJECTS = 2 ** 30 - 1;
+
 const reflections = new WeakMap<object, protobuf.Type>();
 
 /** The reflection behind a class, for text format and for tools. */
 export function reflectionOf(type: object): protobuf.Type | undefined {
   return reflections.get(type);
+}
+
+/** Decodes what was converted from JSON or text. No peer sent it, so it has no limit and a fault is a `bad_message`. */
+export function fromOwnBytes(type: MessageClass, bytes: Uint8Array): unknown {
+  try {
+    return infoOf(type).codec.read(new Chunk(bytes), 0, bytes.length, MOST_OBJECTS);
+  } catch (thrown) {
+    if (!(thrown instanceof TagwireError)) throw thrown;
+    throw Object.assign(new TagwireError('bad_message', thrown.message), { path: thrown.path });
+  }
 }
 
 /** Makes the classes of a resolved root. Generated code and `loadSchema` both end here, so they share one codec. */
@@ -52,11 +67,15 @@ export function createSchema(root: protobuf.Root, { ids, replies }: Bindings): S
     let create: Creator | undefined;
     // A function that returns its instance, where a class would make V8 lay out a second kind of object.
     function Message(init?: unknown): object {
-      if (init !== undefined && (typeof init !== 'object' || init === null)) {
+      if (init !== undefined && init?.constructor !== Object && !isRecord(init)) {
         throw new TagwireError('bad_message', `new ${type.name}() takes an object with the fields of the message`);
       }
       create ??= creatorOf(shape);
-      return create(init ?? {}, 0);
+      try {
+        return create(init ?? {}, 0);
+      } catch (thrown) {
+        throw encodeError(thrown, typeName);
+      }
     }
     const made = Object.defineProperty(Message, 'name', { value: type.name }) as unknown as MessageClass;
     classes.set(type, made);
@@ -74,7 +93,7 @@ export function createSchema(root: protobuf.Root, { ids, replies }: Bindings): S
       encode,
       decode,
       toJson: (message: unknown) => bytesToJson(type, encode(message)),
-      fromJson: (json: unknown) => decode(jsonToBytes(type, json)),
+      fromJson: (json: unknown) => fromOwnBytes(made, jsonToBytes(type, json)),
     });
     return Object.assign(made, { reply: sibling(replies.get(typeName), 'toClient') });
   }

@@ -14,9 +14,11 @@ export function createShapes(prototypeOf: (type: protobuf.Type) => object): (typ
   function shapeOf(type: protobuf.Type, nested: boolean): MessageShape {
     const plain = nested ? PLAIN_TYPES.get(nameOf(type)) : undefined;
     const cache = plain ? asPlainValues : asMessages;
+    // Making the class may itself make the shape, so it comes before the look-up.
+    const prototype = plain ? {} : prototypeOf(type);
     let shape = cache.get(type);
     if (shape === undefined) {
-      shape = { name: nameOf(type), fields: [], prototype: plain ? {} : prototypeOf(type), plain };
+      shape = { name: nameOf(type), fields: [], strictExtensions: strictExtensions(type), prototype, plain };
       cache.set(type, shape);
       for (const field of ownFields(type)) shape.fields.push(fieldShape(field, plain !== undefined));
     }
@@ -29,8 +31,11 @@ export function createShapes(prototypeOf: (type: protobuf.Type) => object): (typ
     const type =
       resolvedType instanceof protobuf.Type ? shapeOf(resolvedType, true) : isEnum ? 'int32' : (field.type as Scalar);
     const rule = ruleOf(field, inPlainValue);
+    const protoName = field.protoName ?? field.name;
+    const name = propertyName(protoName);
     return {
-      name: propertyName(field.protoName ?? field.name),
+      name,
+      misnomer: name === protoName || oneofOf(field) !== undefined ? undefined : protoName,
       number: field.id,
       type,
       rule,
@@ -48,6 +53,13 @@ export function createShapes(prototypeOf: (type: protobuf.Type) => object): (typ
   }
 
   return (type) => shapeOf(type, false);
+}
+
+function strictExtensions(type: protobuf.Type): number[] {
+  return type.fieldsArray
+    .flatMap((field) => field.declaringField ?? [])
+    .filter((field) => field.type === 'string' && featureOf(field, 'utf8_validation') === 'VERIFY')
+    .map((field) => field.id);
 }
 
 function oneofOf(field: protobuf.Field): string | undefined {
