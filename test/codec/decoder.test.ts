@@ -56,8 +56,17 @@ describe('where protobufjs differs, as protoc does', () => {
     expect(decode('1a020801 1a021002').pair).toEqual({ x: 1, y: 2 });
   });
 
-  test("an incomplete member of a oneof is no error once another replaces it", () => {
+  test('an incomplete member of a oneof is no error once another replaces it', () => {
     expect(decode('62020801 6805').choice).toEqual({ $case: 'right', value: 5 });
+  });
+
+  test('a 64-bit map key that is left out is the same key as 0', async () => {
+    const M = (await schemaOf('message M { map<int64, int32> m = 1; }')).type('M');
+    expect(M.decode(fromHex('0a04 08001001 0a02 1002')).m).toEqual(new Map([[0n, 2]]));
+  });
+
+  test('an unknown varint of eleven bytes is refused', () => {
+    expect(() => decode('b83f 80bffffdf9fff7df9fff01')).toThrow(/longer than ten bytes/);
   });
 
   test('a message with no fields keeps an unknown group', () => {
@@ -76,7 +85,11 @@ describe('errors', () => {
     ['68 ffffffffffffffffffff01', 'right', /longer than ten bytes/],
     ['3a ffffffff0f', 'blob', /cut short/],
   ])('%s is refused at "%s"', (hex, path, message) => {
-    expect(thrownBy(() => decode(hex))).toMatchObject({ code: 'bad_payload', path, message: expect.stringMatching(message) });
+    expect(thrownBy(() => decode(hex))).toMatchObject({
+      code: 'bad_payload',
+      path,
+      message: expect.stringMatching(message),
+    });
   });
 
   test('a string extension is checked like a field, and travels as an unknown one', async () => {

@@ -57,7 +57,11 @@ describe('encode', () => {
     [[], '', /an object with the fields/],
     [undefined, '', /got undefined/],
   ])('refuses %o at "%s"', (init, path, message) => {
-    expect(thrownBy(() => M.encode(init))).toMatchObject({ code: 'bad_message', path, message: expect.stringMatching(message) });
+    expect(thrownBy(() => M.encode(init))).toMatchObject({
+      code: 'bad_message',
+      path,
+      message: expect.stringMatching(message),
+    });
   });
 
   test('never shows a refused string, which may be a secret', () => {

@@ -3,6 +3,11 @@ import fc from 'fast-check';
 import protobuf from 'protobufjs';
 import { toHex, varint } from './support.js';
 
+// protobufjs files a 64-bit map key of 0 under one name when it is sent and under another when it is left out.
+// To protoc they are the same key.
+const { longToHash } = protobuf.util;
+protobuf.util.longToHash = (value) => (value.isZero() ? '0' : longToHash(value));
+
 /** protobufjs's own reading of a schema. Required fields are left for `valueFrom` to check. */
 export function loadOracle(path) {
   const root = new protobuf.Root().loadSync(path, { keepCase: true }).resolveAll();
@@ -22,6 +27,13 @@ export function loadOracle(path) {
 export function oracleDecode(type, bytes) {
   const reader = protobuf.Reader.create(bytes);
   reader.discardUnknown = false;
+  // protobufjs passes over an unknown varint of any length. protoc refuses one of more than ten bytes.
+  reader.skip = (size) => {
+    const start = reader.pos;
+    protobuf.Reader.prototype.skip.call(reader, size);
+    if (size === undefined && reader.pos - start > 10) throw new Error('the varint is too long');
+    return reader;
+  };
   return type.decode(reader);
 }
 
@@ -70,8 +82,34 @@ export function valueFrom(type, message, classOf, unknown = []) {
   return Object.values(result)[0];
 }
 
-const NUMBERS = [0n, 1n, 2n, 3n, 127n, 128n, 300n, -1n, 2n ** 31n, 2n ** 32n, 2n ** 32n + 2n, 2n ** 53n + 1n, 2n ** 63n];
-const TEXTS = ['', 'a', 'b', '7', '__proto__', 'constructor', '\uFEFFé', '枯淡 🧟', '\uFFFD', 'x'.repeat(48), 'y'.repeat(130)];
+const NUMBERS = [
+  0n,
+  1n,
+  2n,
+  3n,
+  127n,
+  128n,
+  300n,
+  -1n,
+  2n ** 31n,
+  2n ** 32n,
+  2n ** 32n + 2n,
+  2n ** 53n + 1n,
+  2n ** 63n,
+];
+const TEXTS = [
+  '',
+  'a',
+  'b',
+  '7',
+  '__proto__',
+  'constructor',
+  '\uFEFFé',
+  '枯淡 🧟',
+  '\uFFFD',
+  'x'.repeat(48),
+  'y'.repeat(130),
+];
 const FLOATS = [0, -0, 0.1, -2.5, Number.NaN, Number.POSITIVE_INFINITY, 3.4028234663852886e38, 5e-324];
 
 /** Payloads for a type: fields in any order, repeated, split and unknown. A tape of choices makes them shrinkable. */
@@ -80,7 +118,8 @@ export function payloads(type) {
     let at = 0;
     const below = (limit) => (tape[at++] ?? 0) % limit;
     const pick = (list) => list[below(list.length)];
-    const noise = (size) => Array.from({ length: size }, (_, index) => ((tape[at] ?? 0) * (index + 1) * 2654435761) >>> 24);
+    const noise = (size) =>
+      Array.from({ length: size }, (_, index) => ((tape[at] ?? 0) * (index + 1) * 2654435761) >>> 24);
     const withLength = (bytes) => [...varint(bytes.length), ...bytes];
     const several = (most, make) => Array.from({ length: below(most + 1) }, make).flat();
     const tag = (number, wireType) => varint(number * 8 + wireType);

@@ -48,7 +48,8 @@ export const sized = (number, bytes) =>
 export const repeat = (bytes, count) => Buffer.alloc(bytes.length * count, Buffer.from(bytes));
 
 const KEYS = 'int32 uint32 sint32 fixed32 sfixed32 int64 uint64 sint64 fixed64 sfixed64 bool string'.split(' ');
-const WELL_KNOWN = `DoubleValue FloatValue Int64Value UInt64Value Int32Value UInt32Value BoolValue StringValue BytesValue
+const WELL_KNOWN =
+  `DoubleValue FloatValue Int64Value UInt64Value Int32Value UInt32Value BoolValue StringValue BytesValue
   Struct Value ListValue FieldMask Timestamp Duration Empty`.split(/\s+/);
 
 /** A schema whose message `All` has every kind of field that the dialect allows. */

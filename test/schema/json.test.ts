@@ -69,7 +69,7 @@ describe('fromJson', () => {
     ['{"n":4294967297}', 'n', /out of range/],
     ['{"n":9007199254740993}', 'n', /out of range/],
     ['{"big":18446744073709551616}', 'big', /out of range/],
-    ['{"big":1e30}', 'big', /out of range|not an integer/],
+    ['{"big":1e30}', 'big', /out of range/],
     ['{"big":[9007199254740993]}', 'big', /expected integer/],
     ['{"userId":9007199254740993}', 'userId', /expected string/],
     ['{"f":1e39}', 'f', /out of range/],
@@ -100,7 +100,7 @@ describe('parseJson and stringifyJson', () => {
         expect(stringifyJson(JSON.parse(text))).toBe(JSON.stringify(JSON.parse(text)));
         expect(rounded(parseJson(text))).toEqual(JSON.parse(text));
         const changed = text.slice(0, place % text.length) + added + text.slice((place % text.length) + removed);
-        let expected;
+        let expected: unknown;
         try {
           expected = JSON.parse(changed);
         } catch {
@@ -120,7 +120,11 @@ describe('parseJson and stringifyJson', () => {
   test('keep negative zero, every digit of a 64-bit number, and a key named __proto__', () => {
     const text = '{"a":[-0,18446744073709551615,-9223372036854775808,1e+300],"__proto__":{"b":"-0"}}';
     expect(stringifyJson(parseJson(text))).toBe(text);
-    expect(parseJson('[9007199254740991, 1e19, 9007199254740993.0]')).toEqual([2 ** 53 - 1, 10n ** 19n, 2n ** 53n + 1n]);
+    expect(parseJson('[9007199254740991, 1e19, 9007199254740993.0]')).toEqual([
+      2 ** 53 - 1,
+      10n ** 19n,
+      2n ** 53n + 1n,
+    ]);
     expect(stringifyJson({ a: undefined, b: [undefined, -0] })).toBe('{"b":[null,-0]}');
   });
 

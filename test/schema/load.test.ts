@@ -74,18 +74,21 @@ describe('reading files', () => {
     expect(new ((await schemaOf(content)).type('M'))().s).toBe('é');
   });
 
-  test.each(['2023', '2024'])('edition %s has explicit presence and packed lists, and obeys features', async (edition) => {
-    const schema = await schemaOf(`edition = "${edition}";
+  test.each(['2023', '2024'])(
+    'edition %s has explicit presence and packed lists, and obeys features',
+    async (edition) => {
+      const schema = await schemaOf(`edition = "${edition}";
       import "google/protobuf/go_features.proto";
       option features.(pb.go).api_level = API_OPAQUE;
       ${edition === '2024' ? 'export' : ''} message M {
         int32 a = 1; int32 b = 2 [features.field_presence = IMPLICIT]; repeated int32 c = 3;
         M d = 4 [features.message_encoding = DELIMITED];
       }`);
-    const M = schema.type('M');
-    expect({ ...new M() }).toStrictEqual({ a: undefined, b: 0, c: [], d: undefined });
-    expect(toHex(M.encode({ a: 0, b: 0, c: [1], d: {} }))).toBe('08001a01012324');
-  });
+      const M = schema.type('M');
+      expect({ ...new M() }).toStrictEqual({ a: undefined, b: 0, c: [], d: undefined });
+      expect(toHex(M.encode({ a: 0, b: 0, c: [1], d: {} }))).toBe('08001a01012324');
+    },
+  );
 
   test('declared defaults of every kind stand in for required fields', async () => {
     const schema = await schemaOf(String.raw`message M {
@@ -94,7 +97,14 @@ describe('reading files', () => {
       required bool e = 5 [default = false]; required bytes f = 6 [default = ""];
     }`);
     const M = schema.type('M');
-    const expected = { a: Uint8Array.of(1, 255, 122), b: -Infinity, c: 'say "hi"\n', d: -16n, e: false, f: Uint8Array.of() };
+    const expected = {
+      a: Uint8Array.of(1, 255, 122),
+      b: -Infinity,
+      c: 'say "hi"\n',
+      d: -16n,
+      e: false,
+      f: Uint8Array.of(),
+    };
     expect({ ...M.decode(M.encode({})) }).toEqual(expected);
     expect({ ...M.fromJson({}) }).toEqual(expected);
   });
@@ -133,12 +143,19 @@ describe('ids and replies', () => {
 
   test("come from tagwire's options", async () => {
     const schema = await schemaOf(tagged);
-    expect(schema.types.map(({ id, reply }) => [id, reply?.typeName])).toEqual([[0, 'p.Pong'], [3, 'p.Ping'], [undefined, undefined]]);
+    expect(schema.types.map(({ id, reply }) => [id, reply?.typeName])).toEqual([
+      [0, 'p.Pong'],
+      [3, 'p.Ping'],
+      [undefined, undefined],
+    ]);
   });
 
   test('come from tables, which win', async () => {
     const schema = await schemaOf(tagged, { ids: { Ping: 9, Other: { toClient: 0 } }, replies: { Ping: 'Other' } });
-    expect([idsOf(schema.type('Ping')), idsOf(schema.type('Other'))]).toEqual([[9, 9], [undefined, 0]]);
+    expect([idsOf(schema.type('Ping')), idsOf(schema.type('Other'))]).toEqual([
+      [9, 9],
+      [undefined, 0],
+    ]);
     expect(schema.type('Ping').reply).toBe(schema.type('Other'));
   });
 
@@ -151,7 +168,11 @@ describe('ids and replies', () => {
       message Ok { option (x.down) = OK; }
       message Both { option (up) = BOTH; option (down) = BOTH; }`;
     const schema = await schemaOf(source, { idOption: { toServer: 'up', toClient: '(x.down)' } });
-    expect(['Get', 'Ok', 'Both'].map((name) => idsOf(schema.type(name)))).toEqual([[1, undefined], [undefined, 1], [2, 7]]);
+    expect(['Get', 'Ok', 'Both'].map((name) => idsOf(schema.type(name)))).toEqual([
+      [1, undefined],
+      [undefined, 1],
+      [2, 7],
+    ]);
     expect(infoOf(schema.type('Get')).sibling(1, 'toClient')).toBe(schema.type('Ok'));
   });
 
@@ -192,8 +213,13 @@ describe('real schemas, unedited', () => {
   });
 
   test("cTrader's ids come from the default of a field", async () => {
-    const schema = await loadSchema({ proto: inPackage('@reiryoku/ctrader-layer', 'protobuf'), idField: 'payloadType' });
-    const ids = ['ProtoOAApplicationAuthReq', 'ProtoHeartbeatEvent', 'ProtoMessage'].map((name) => schema.type(name).id);
+    const schema = await loadSchema({
+      proto: inPackage('@reiryoku/ctrader-layer', 'protobuf'),
+      idField: 'payloadType',
+    });
+    const ids = ['ProtoOAApplicationAuthReq', 'ProtoHeartbeatEvent', 'ProtoMessage'].map(
+      (name) => schema.type(name).id,
+    );
     expect(ids).toEqual([2100, 51, undefined]);
     exercise(schema);
   });
