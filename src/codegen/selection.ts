@@ -26,8 +26,10 @@ export function select(root: protobuf.Root, bound: ReadonlySet<string>): Selecti
   const all = [...declarations(root)].filter(
     (object) => object instanceof protobuf.Type || object instanceof protobuf.Enum,
   );
+  // Google's per-language features are in the package `pb`, a name that users choose too.
   const isGoogles = (object: Declaration): boolean =>
-    nameOf(object).startsWith('google.protobuf.') || /google[\\/]protobuf[\\/]/.test(object.filename ?? '');
+    nameOf(object).startsWith('google.protobuf.') ||
+    (nameOf(object).startsWith('pb.') && /google[\\/]protobuf[\\/]/.test(object.filename ?? ''));
   const own = all.filter((object) => !isGoogles(object) || bound.has(nameOf(object)));
   const exported = reach(own, (type) => ownFields(type).map(namedType));
   // An Any may hold any well-known type that was imported, and its JSON form needs that type's fields.

@@ -29,6 +29,12 @@ test('the output is the same from any folder, file name, encoding and line endin
   expect(clean.read('gen/index.ts')).toContain('/** Café. */');
 });
 
+test("a schema of the user's that is kept among Google's files is still generated", async () => {
+  const project = setUp({ 'proto/google/protobuf/mine.proto': proto3('package mine;\nmessage Mine {}') });
+  await project.generate();
+  expect(project.read('gen/index.ts')).toContain('export const Mine');
+});
+
 test('check fails for missing or stale code, writes nothing, and passes a checkout with CRLF', async () => {
   const project = setUp();
   await expect(project.generate({ check: true })).rejects.toMatchObject(failure('stale_code', /index\.ts/));
