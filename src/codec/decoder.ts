@@ -5,6 +5,7 @@
 //
 // Fields gather in locals, and the object is built once, at the end. Positions are offsets into the caller's bytes,
 // so nothing is sliced. scalars.ts lists the one-letter names.
+import { checkSpread, LARGE_MAP } from './collisions.js';
 import { builderOf, createCompiler, quote, type Scope } from './compiler.js';
 import { fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
 import * as read from './read.js';
@@ -24,7 +25,7 @@ export type Decoder = (
   earlier: unknown,
 ) => unknown;
 
-const runtime = { ...read, string, fail, locate, tooDeep, attach, keep, keepElement, UNKNOWN };
+const runtime = { ...read, string, fail, locate, tooDeep, attach, keep, keepElement, UNKNOWN, checkSpread };
 
 export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
   const properties = [...propertiesOf(shape)].map(([name, fields], index) => ({ name, fields, local: `f${index}` }));
@@ -89,7 +90,8 @@ function emitField(field: FieldShape, local: string, scope: Scope): string {
 
   if (rule === 'map' || rule === 'record') {
     const put = rule === 'map' ? `${local}.set(key, x);` : `define(${local}, key, x);`;
-    return on(2, `${emitEntry(field, scope)} ${store(put)}`);
+    const spread = field.key === 'string' ? '' : `if (${local}.size > ${LARGE_MAP}) checkSpread(${local}, key);`;
+    return on(2, `${emitEntry(field, scope)} ${store(`{ ${put} ${spread} }`)}`);
   }
   if (rule === 'repeated') {
     const value = emitValue(field, 'undefined', scope);

@@ -41,9 +41,14 @@ export function locate(thrown: unknown, name: string | undefined, index: unknown
   return thrown;
 }
 
+/** Escapes control characters, so that a user's text in an error cannot steer a terminal. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
+}
+
 function describe(typeName: string, { path, reason }: Fault): string {
   const shown = path.length > 200 ? `${path.slice(0, 100)}…${path.slice(-100)}` : path;
-  return `${typeName}${path && ` field ${shown}`}: ${reason}`;
+  return printable(`${typeName}${path && ` field ${shown}`}: ${reason}`);
 }
 
 /** The error for a value that may not be sent. */

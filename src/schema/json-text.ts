@@ -1,4 +1,5 @@
 // JSON as text, where the built-in functions lose something: -0, digits past 2^53, and all but one of a repeated key.
+import { printable } from '../codec/fault.js';
 import { TagwireError } from '../errors.js';
 
 /** One line of JSON, as `JSON.stringify` gives, except that -0 keeps its sign and a bigint is written as its digits. */
@@ -51,8 +52,8 @@ export function textError(reason: string, text: string, offset: number): TextErr
   const lines = text.slice(0, offset).split('\n');
   const line = lines.length;
   const column = lines[line - 1].length + 1;
-  const error = new TagwireError('bad_message', `${reason} (line ${line}, column ${column})`);
-  return Object.assign(error, { offset, line, column, reason });
+  const error = new TagwireError('bad_message', `${printable(reason)} (line ${line}, column ${column})`);
+  return Object.assign(error, { offset, line, column, reason: printable(reason) });
 }
 
 /**

@@ -4,6 +4,7 @@ import { createRequire } from 'node:module';
 import { dirname, join, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import protobuf from 'protobufjs';
+import { printable } from '../codec/fault.js';
 import { TagwireError, toError } from '../errors.js';
 import { messagesIn, ownFields } from './reflection.js';
 import { decodeText } from './text-file.js';
@@ -160,7 +161,7 @@ function parseFile(file: SourceFile, root: protobuf.Root): protobuf.IParserResul
     const hint = /illegal token 'required'/.test(reason)
       ? '; only proto2 has required fields, so fix the syntax line or the label'
       : '';
-    throw new TagwireError('bad_schema', `${where}: ${reason}${hint}`);
+    throw new TagwireError('bad_schema', `${where}: ${printable(reason)}${hint}`);
   }
 }
 

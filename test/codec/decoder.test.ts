@@ -2,6 +2,7 @@ import { readFileSync } from 'node:fs';
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { describe, expect, test } from 'vitest';
+import { hashOf } from '../../src/codec/collisions.js';
 import { Chunk } from '../../src/codec/read.js';
 import { loadSchema } from '../../src/schema/load.js';
 import { infoOf } from '../../src/schema/message-type.js';
@@ -149,6 +150,20 @@ describe('limits', () => {
 
   test('the default refuses 4 MiB of empty messages', () => {
     expect(() => Node.decode(repeat([0x12, 0], 2 ** 21))).toThrow(/maxDecodedObjects/);
+  });
+
+  test.each([
+    ['int32', (n) => -n],
+    ['uint32', (n) => 2 ** 31 + n],
+    ['sint64', (n) => BigInt(-n) << 32n],
+  ])('%s map keys may follow any pattern, but not be chosen to share a hash bucket', async (type, keyOf) => {
+    const M = (await schemaOf(`message M { map<${type}, bool> m = 1; }`)).type('M');
+    const payload = (keys) => M.encode({ m: new Map(keys.map((key) => [key, true])) });
+    const keys = Array.from({ length: 30_000 }, (_, index) => keyOf(index + 1));
+    expect(M.decode(payload(keys)).m.size).toBe(30_000);
+    expect(M.decode(repeat(payload(keys.slice(0, 200)), 50)).m.size).toBe(200);
+    const colliding = keys.filter((key) => (hashOf(key) & 127) === 0);
+    expect(() => M.decode(payload(colliding))).toThrow(/field m: the map's keys were chosen to collide/);
   });
 
   // Copying what came before at each step would take hours here.

@@ -80,6 +80,7 @@ describe('fromJson', () => {
     ['{"any":{"@type":"x/p.Nope"}}', 'any', /no message named "p.Nope"/],
     ['{"any":{"@type":"x/p.Part"}}', 'any.unit', /required/],
     ['{"at":"yesterday"}', 'at', /invalid timestamp/],
+    ['{"\\u001b":1}', '\x1b', /field \\x1b: there is no such field/],
     ['[]', '', /expected a JSON object/],
   ])('refuses %s', (text, path, message) => {
     expect(thrownBy(() => read(text))).toMatchObject(refusal(path, message));

@@ -114,6 +114,7 @@ describe('reading files', () => {
     ['message M {\n // Nope\n Nope a = 1;\n}', /a\.proto:4: there is no type named Nope/],
     ['message M {\n required int32 a = 1;\n}', /a\.proto:3: .*only proto2 has required fields/],
     ['message M {\n int32 a = 1;\n int32 b = 1;\n}', /a\.proto:4: duplicate id 1/],
+    ['\x1b', /a\.proto:2: illegal token '\\x1b'/],
     ['message M {}\nmessage M {}', /a\.proto:3: duplicate name 'M'/],
     ['message M {\n int32 a = 0;\n}', /a\.proto:3: .*from 1 to 536870911/],
     ['message M {\n int32 a = 536870912;\n}', /a\.proto:3: .*from 1 to 536870911/],
