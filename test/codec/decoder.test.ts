@@ -70,6 +70,11 @@ describe('where protobufjs differs, as protoc does', () => {
     expect(() => decode('b83f 80bffffdf9fff7df9fff01')).toThrow(/longer than ten bytes/);
   });
 
+  test('bits past the 64th do not make a bool true', async () => {
+    const M = (await schemaOf('message M { repeated bool b = 1; }')).type('M');
+    expect(M.decode(fromHex('08 80808080808080808014 08 80808080808080808001')).b).toEqual([false, true]);
+  });
+
   test('a message with no fields keeps an unknown group', () => {
     expect(toHex(Node.encode(decode('7204 bb3ebc3e')))).toBe('7204bb3ebc3e');
   });

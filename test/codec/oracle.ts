@@ -34,6 +34,8 @@ export function oracleDecode(type, bytes) {
     if (size === undefined && reader.pos - start > 10) throw new Error('the varint is too long');
     return reader;
   };
+  // protobufjs lets bits past the 64th make a bool true. protoc drops them.
+  reader.bool = () => !reader.uint64().isZero();
   return type.decode(reader);
 }
 
