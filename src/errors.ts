@@ -54,6 +54,8 @@ export class TagwireError extends Error {
   declare offset?: number;
   /** The decoded answer, with `unexpected_reply`. */
   declare reply?: unknown;
+  /** The start of the input that formed no frame, when that closed a connection. */
+  declare bytes?: Uint8Array;
 
   constructor(code: ErrorCode, message: string, options?: ErrorOptions) {
     super(message, options);
@@ -67,6 +69,8 @@ const STATUS = Symbol.for('tagwire.StatusError');
 /** A failure that the peer may see: throw it from a handler, and catch it from `client.request`. */
 export class StatusError extends Error {
   readonly code: string;
+  /** On the client: what the server's `onFailure` answered, if it did. */
+  declare reply?: unknown;
 
   constructor(code: string, message: string = code, options?: ErrorOptions) {
     super(message, options);
@@ -136,4 +140,11 @@ export function checkCount(value: unknown, name: string, least: number): number 
   if (typeof value === 'number' && value >= least && (Number.isInteger(value) || value === Infinity)) return value;
   const shown = typeof value === 'string' ? JSON.stringify(value) : String(value);
   throw new TagwireError('bad_option', `${name} must be a whole number of at least ${least}, not ${shown}`);
+}
+
+/** As `checkCount`, for a time. Node would run a timer of more than 24 days at once. */
+export function checkMs(value: unknown, name: string, least: number): number {
+  const ms = checkCount(value, name, least);
+  if (ms < 2 ** 31 || ms === Infinity) return ms;
+  throw new TagwireError('bad_option', `${name} must be under 2147483648 (24 days), or Infinity for no limit`);
 }

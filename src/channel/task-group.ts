@@ -1,0 +1,91 @@
+import { setMaxListeners } from 'node:events';
+import { checkCount, checkKeys } from '../errors.js';
+import { Line } from './line.js';
+import { type WaitOptions, wait } from './wait.js';
+
+export interface TaskGroupOptions {
+  /** How many tasks may run at once; by default, any number. */
+  limit?: number;
+  /** Cancels the group. */
+  signal?: AbortSignal;
+}
+
+/** Tasks that end together, like Go's errgroup: the first to throw cancels the rest, and `wait` reports its error. */
+export class TaskGroup {
+  readonly #limit: number;
+  readonly #controller = new AbortController();
+  readonly #starters = new Line<() => void>();
+  readonly #waiters = new Line<() => void>();
+  #size = 0;
+  #failure: { error: unknown } | undefined;
+  /** Aborts when a task throws or the group is cancelled. Each task gets it. */
+  readonly signal: AbortSignal;
+
+  constructor(options: TaskGroupOptions = {}) {
+    checkKeys(options, ['limit', 'signal'], 'TaskGroup');
+    this.#limit = checkCount(options.limit ?? Infinity, 'limit', 1);
+    const own = this.#controller.signal;
+    this.signal = options.signal ? AbortSignal.any([own, options.signal]) : own;
+    setMaxListeners(0, this.signal);
+  }
+
+  /** How many tasks are running. */
+  get size(): number {
+    return this.#size;
+  }
+
+  /** Resolves `true` once the task has started, which at the limit takes a while, or `false` if it was cancelled first. */
+  async spawn(task: (signal: AbortSignal) => unknown, { signal }: WaitOptions = {}): Promise<boolean> {
+    signal?.throwIfAborted();
+    if (this.#size < this.#limit || this.signal.aborted) return this.#start(task);
+    return wait<boolean>(signal, (resolve) => {
+      const place = this.#starters.join(() => resolve(this.#start(task)));
+      return () => this.#starters.leave(place);
+    });
+  }
+
+  /** Waits until no task is running, then throws the first error. A task that throws the cancellation is no error. */
+  async wait({ signal }: WaitOptions = {}): Promise<void> {
+    signal?.throwIfAborted();
+    if (this.#size > 0) {
+      await wait<void>(signal, (resolve) => {
+        const place = this.#waiters.join(resolve);
+        return () => this.#waiters.leave(place);
+      });
+    }
+    if (this.#failure) throw this.#failure.error;
+  }
+
+  /** Aborts the running tasks' signal, and starts no more. */
+  cancel(reason?: unknown): void {
+    this.#controller.abort(reason);
+    this.#advance();
+  }
+
+  #start(task: (signal: AbortSignal) => unknown): boolean {
+    if (this.signal.aborted) return false;
+    this.#size++;
+    void this.#run(task);
+    return true;
+  }
+
+  async #run(task: (signal: AbortSignal) => unknown): Promise<void> {
+    try {
+      // A later microtask, so that the task cannot abort its own `spawn`, nor a throw recurse through the line.
+      await Promise.resolve(this.signal).then(task);
+    } catch (error) {
+      const { aborted, reason } = this.signal;
+      if (!(aborted && (error === reason || (error as Error | undefined)?.cause === reason))) {
+        this.#failure ??= { error };
+        this.#controller.abort(error);
+      }
+    }
+    this.#size--;
+    this.#advance();
+  }
+
+  #advance(): void {
+    while (this.#starters.size > 0 && (this.#size < this.#limit || this.signal.aborted)) this.#starters.shift()?.();
+    while (this.#waiters.size > 0 && this.#size === 0) this.#waiters.shift()?.();
+  }
+}

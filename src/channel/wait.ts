@@ -1,0 +1,29 @@
+/** What every wait takes. An aborted wait rejects with the signal's reason, and has neither sent nor received. */
+export interface WaitOptions {
+  signal?: AbortSignal | undefined;
+}
+
+/** Takes a waiter off whatever it waits on. */
+export type Withdraw = () => void;
+
+/**
+ * A promise for whatever `enlist` signs up for; `enlist` must not settle it at once. Settling and aborting each
+ * withdraw the waiter in the same step, so a value is never handed to a waiter that has given up.
+ */
+export function wait<T>(
+  signal: AbortSignal | undefined,
+  enlist: (resolve: (value: T) => void, reject: (error: unknown) => void) => Withdraw,
+): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const after =
+      <V>(settle: (value: V) => void) =>
+      (value: V): void => {
+        withdraw();
+        signal?.removeEventListener('abort', abort);
+        settle(value);
+      };
+    const abort = (): void => after(reject)(signal?.reason);
+    const withdraw = enlist(after(resolve), after(reject));
+    signal?.addEventListener('abort', abort);
+  });
+}
