@@ -3,6 +3,7 @@ import type { Codec } from '../codec/codec.js';
 import { type Chunk, copy } from '../codec/read.js';
 import type { MessageShape } from '../codec/shape.js';
 import { checkKeys, peerError, TagwireError, toError } from '../errors.js';
+import { FIRST_CONTROL_ID } from '../framing/items.js';
 
 /** A value of unknown shape that code may use freely: a message of a schema loaded at run time, say. */
 // biome-ignore lint/suspicious/noExplicitAny: `unknown` would demand a cast for every field of such a message.
@@ -48,9 +49,6 @@ export interface TypeInfo extends Ids {
   readonly sibling?: (key: number | string, direction: Direction) => MessageType | undefined;
 }
 
-/** Ids from here up belong to control frames. */
-export const FIRST_CONTROL_ID = 0xffff0000;
-
 // A registered symbol, so that a global `tagwire` command can serve classes generated against a local copy.
 const INFO = Symbol.for('tagwire.typeInfo.v1');
 const foreignInfo = new WeakMap<MessageType, TypeInfo>();
@@ -61,6 +59,17 @@ export function withInfo<T extends object>(type: T, info: TypeInfo): T {
 
 export function infoOf(type: MessageType): TypeInfo {
   return (type as { [INFO]?: TypeInfo } | undefined)?.[INFO] ?? foreignInfo.get(type) ?? adopt(type);
+}
+
+/** The id that a frame of this type needs. */
+export function idOf(type: MessageType, direction: Direction): number {
+  const id = infoOf(type)[direction];
+  if (id !== undefined) return id;
+  const where = direction === 'toServer' ? 'the server' : 'a client';
+  throw new TagwireError(
+    'bad_message',
+    `${type.typeName} has no id towards ${where}; give it option (tagwire.v1.id), or one in ids (--id)`,
+  );
 }
 
 /** Takes in an object that has a `MessageType`'s members but was not made here. */
