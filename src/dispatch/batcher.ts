@@ -1,0 +1,187 @@
+import { Channel } from '../channel/channel.js';
+import type { TagwireError } from '../errors.js';
+import { type MessageType, undecoded } from '../schema/message-type.js';
+import { Consumer } from './consumer.js';
+import type { Delivery } from './delivery.js';
+import type { Dispatcher } from './dispatcher.js';
+import type { BatchHandler, BatchItem, Context } from './handler.js';
+import { isThenable, Running } from './running.js';
+import type { Settings } from './settings.js';
+
+class Item implements BatchItem<unknown, unknown> {
+  readonly message: unknown;
+  readonly connection: unknown;
+  readonly #delivery: Delivery;
+  /** Kept until the batch ends, so that replies and failures go out in the order of the messages. */
+  #replies: [MessageType, Uint8Array][] | undefined = undefined;
+  #failure: { error: unknown } | undefined = undefined;
+
+  constructor(delivery: Delivery) {
+    this.message = delivery.message;
+    this.connection = delivery.inbox.connection;
+    this.#delivery = delivery;
+  }
+
+  get header(): Context['header'] {
+    return this.#delivery.header;
+  }
+
+  get payload(): Uint8Array {
+    return this.#delivery.payload;
+  }
+
+  get reply(): BatchItem<unknown, unknown>['reply'] {
+    return (type: MessageType, message: unknown) => {
+      this.#replies ??= [];
+      this.#replies.push([undecoded(type), type.encode(message)]);
+    };
+  }
+
+  get fail(): (error: unknown) => void {
+    return (error) => {
+      this.#failure ??= { error };
+    };
+  }
+
+  static settle(item: Item, batchFailure: { error: unknown } | undefined): void {
+    const delivery = item.#delivery;
+    const failure = item.#failure ?? batchFailure;
+    if (failure !== undefined) delivery.inbox.fail(delivery, failure.error);
+    else if (item.#replies !== undefined) {
+      try {
+        for (const [type, payload] of item.#replies) delivery.inbox.replyEarly(delivery, type, payload);
+      } catch (thrown) {
+        delivery.inbox.fail(delivery, thrown);
+      }
+    }
+    delivery.inbox.succeed(delivery, undefined);
+  }
+}
+
+/** Runs a type's batch handler. One connection's messages, or one key's, are never in two batches at once. */
+export class Batcher extends Consumer {
+  readonly original: BatchHandler<unknown, unknown>;
+  handler: BatchHandler<unknown, unknown>;
+  readonly running: Running;
+
+  readonly #channel: Channel<Delivery>;
+  readonly #fullSize: number;
+  /** The connections or keys in running batches; only kept where batches can overlap and order matters. */
+  readonly #taken: Set<unknown> | undefined;
+  #busy = 0;
+  /** Whether what is in the channel has waited long enough. */
+  #due = false;
+  #timer: NodeJS.Timeout | undefined = undefined;
+  #scheduled = false;
+
+  constructor(dispatcher: Dispatcher, type: MessageType, settings: Settings, handler: BatchHandler<unknown, unknown>) {
+    super(dispatcher, type, settings);
+    this.takesRuns = true;
+    this.original = this.handler = handler;
+    this.running = new Running(settings.timeoutMs);
+    this.#channel = new Channel(settings.capacity);
+    this.#fullSize = Math.min(settings.maxSize, settings.capacity);
+    this.#taken = settings.concurrency > 1 && settings.ordering !== 'none' ? new Set() : undefined;
+  }
+
+  get depth(): number {
+    return this.#channel.size;
+  }
+
+  get busy(): number {
+    return this.#busy;
+  }
+
+  protected put(delivery: Delivery): void {
+    const { maxWaitMs, concurrency } = this.settings;
+    delivery.inbox.charge(delivery);
+    this.#channel.trySend(delivery);
+    // A Flush or a shutdown may already be waiting for it.
+    if (maxWaitMs === 0 || delivery.period.end >= 0 || this.dispatcher.hurried) this.#makeDue();
+    else if (!this.#due && maxWaitMs < Infinity) this.#timer ??= setTimeout(() => this.#makeDue(), maxWaitMs);
+    if (this.#channel.size === this.#fullSize && this.#busy < concurrency) queueMicrotask(() => this.#start());
+  }
+
+  override hurry(): void {
+    if (this.#channel.size > 0) this.#makeDue();
+  }
+
+  /** Starts after this round of reads, so that one batch takes what every connection has brought. */
+  #makeDue(): void {
+    this.#due = true;
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    setImmediate(() => {
+      this.#scheduled = false;
+      this.#start();
+    });
+  }
+
+  #laneOf(delivery: Delivery): unknown {
+    return this.settings.ordering === 'connection' ? delivery.inbox : delivery.key;
+  }
+
+  #start(): void {
+    const taken = this.#taken;
+    while (this.#busy < this.settings.concurrency && this.#channel.size >= (this.#due ? 1 : this.#fullSize)) {
+      const batch = this.#channel.extract((each) => !taken?.has(this.#laneOf(each)), this.settings.maxSize);
+      if (batch.length === 0) return;
+      if (taken !== undefined) for (const delivery of batch) taken.add(this.#laneOf(delivery));
+      if (this.#channel.size === 0) this.#forgetWait();
+      this.#run(batch);
+      this.invite();
+    }
+  }
+
+  #forgetWait(): void {
+    clearTimeout(this.#timer);
+    this.#timer = undefined;
+    this.#due = false;
+  }
+
+  #run(batch: Delivery[]): void {
+    const items = batch.map((delivery) => new Item(delivery));
+    const context = {
+      get signal(): AbortSignal {
+        return batch[0].signal;
+      },
+    };
+    let result: unknown;
+    this.#busy++;
+    try {
+      // A copy, since the handler may sort or empty its array.
+      result = this.handler(items.slice(), context);
+    } catch (thrown) {
+      result = Promise.reject(thrown);
+    }
+    const task = isThenable(result) ? this.running.add(batch) : undefined;
+    const finish = (failure: { error: unknown } | undefined): void => {
+      if (task !== undefined) this.running.delete(task);
+      for (const item of items) Item.settle(item, failure);
+      this.#busy--;
+      if (this.#taken !== undefined) for (const delivery of batch) this.#taken.delete(this.#laneOf(delivery));
+      for (const delivery of batch) delivery.inbox.release(delivery);
+      if (this.#channel.size >= this.#fullSize) this.#start();
+      else if (this.#due) this.#makeDue();
+    };
+    Promise.resolve(result).then(
+      () => finish(undefined),
+      (error) => finish({ error }),
+    );
+  }
+
+  protected extract(matches: (delivery: Delivery) => boolean): Delivery[] {
+    const extracted = this.#channel.extract(matches);
+    if (this.#channel.size === 0) this.#forgetWait();
+    return extracted;
+  }
+
+  override interrupt(error: TagwireError): void {
+    this.running.interrupt(error);
+  }
+
+  override close(): void {
+    this.running.close();
+    this.#forgetWait();
+  }
+}
