@@ -1,0 +1,32 @@
+import { checkKeys, checkMs, TagwireError } from '../errors.js';
+import type { Supervisor } from './supervisor.js';
+
+/** What `client.close()` does. */
+export async function closeGracefully(supervisor: Supervisor, options: { timeoutMs?: number }): Promise<void> {
+  checkKeys(options, ['timeoutMs'], 'close');
+  const timeoutMs = checkMs(options.timeoutMs ?? 30_000, 'timeoutMs', 1);
+  const { client, spool, settings, closed, inHandler } = supervisor;
+  const late = (): void => supervisor.destroy(new TagwireError('timeout', `closing took over ${timeoutMs} ms`));
+  const timer = timeoutMs < Infinity ? setTimeout(late, timeoutMs) : undefined;
+  void closed.then(() => clearTimeout(timer));
+
+  // Whatever stops these from finishing is counted in `dropped`.
+  const sent =
+    spool.bytes === 0
+      ? undefined
+      : settings.resend
+        ? client.flush().catch(() => {})
+        : new Promise((resolve) => spool.addStep(resolve));
+  supervisor.refuseSends(new TagwireError('connection_lost', 'the client has been closed'));
+  supervisor.dispatcher.letGo();
+  if (sent !== undefined) await Promise.race([sent, closed]);
+  supervisor.stop(undefined);
+  supervisor.link?.outbox.end();
+
+  // A handler that awaited the end of all handlers would wait for itself.
+  const error = inHandler ? undefined : await closed;
+  if (supervisor.dropped === 0) return;
+  const why = error ? `: ${error.message}` : '';
+  const what = settings.resend ? 'were not confirmed' : 'were not sent';
+  throw new TagwireError('connection_lost', `some messages ${what}${why}`, { cause: error });
+}

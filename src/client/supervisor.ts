@@ -1,0 +1,280 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import { Line } from '../channel/line.js';
+import { wait } from '../channel/wait.js';
+import { Dispatcher } from '../dispatch/dispatcher.js';
+import type { Failure } from '../dispatch/handler.js';
+import { peerError, TagwireError, toError } from '../errors.js';
+import { callHook, reportFailure } from '../transport/failures.js';
+import { Log } from '../transport/log.js';
+import type { Pending } from '../transport/pending.js';
+import { Wire } from '../transport/wire.js';
+import { Client } from './client.js';
+import type { Dial } from './dial.js';
+import { type ClientOptions, type ClientSettings, settingsOf } from './options.js';
+import { Receipts } from './receipts.js';
+import { Spool } from './spool.js';
+import { Uplink, type UplinkOwner } from './uplink.js';
+
+const HIGH_WATER = 512 * 1024;
+/** A connection that lasts this long was no flap, so the back-off starts over. */
+const STEADY_MS = 1000;
+
+/** Keeps a client connected: dials, runs `onConnect`, dials again after a loss, and ends. */
+export class Supervisor implements UplinkOwner {
+  readonly options: ClientOptions;
+  readonly settings: ClientSettings;
+  readonly wire: Wire;
+  readonly control: boolean;
+  readonly dispatcher: Dispatcher;
+  readonly log: Log;
+  readonly spool: Spool;
+  readonly receipts = new Receipts();
+  readonly client: Client;
+  /** Requests and flushes that the spool holds, and that only the client's end can reject. */
+  readonly queued = new Set<Pending>();
+  /** The latest connection. */
+  link: Uplink | undefined = undefined;
+  /** Why nothing more can be sent. */
+  ended: Error | undefined = undefined;
+  /** How many messages are known not to have been sent, or with `resend` confirmed. */
+  dropped = 0;
+  /** Whether a handler is on the stack. */
+  inHandler = false;
+  readonly closed: Promise<Error | undefined>;
+
+  readonly #dial: Dial;
+  readonly #stopping = new AbortController();
+  readonly #links = new Set<Uplink>();
+  readonly #roomWaiters = new Line<() => void>();
+  #onClosed!: (error: Error | undefined) => void;
+  #outcome: Error | undefined = undefined;
+  /** When the latest connection became ready. Undefined during a dial, whose own failure is handled there. */
+  #readyAt: number | undefined = undefined;
+  #backOffs = 0;
+
+  constructor(options: ClientOptions, dial: Dial) {
+    this.options = options;
+    this.settings = settingsOf(options);
+    this.wire = new Wire(options, 'toServer');
+    this.control = options.control ?? this.wire.control;
+    if ((this.control && !this.wire.control) || (this.settings.resend && !(this.control && this.settings.reconnect))) {
+      const need = options.resend ? 'resend needs reconnect and control frames, which' : 'control frames';
+      throw new TagwireError('bad_option', `${need} exist only in the default layout`);
+    }
+    this.#dial = dial;
+    this.log = new Log(options.logger);
+    this.dispatcher = new Dispatcher({
+      ...this.settings,
+      direction: 'toClient',
+      onFailure: (each) => this.#report(each),
+    });
+    this.dispatcher.use((next) => (message, client, context) => {
+      this.inHandler = true;
+      try {
+        return next(message, client, context);
+      } finally {
+        this.inHandler = false;
+      }
+    });
+    this.spool = new Spool(
+      this.settings,
+      (flushed) => this.receipts.add(flushed),
+      () => this.#wake(),
+    );
+    this.client = new Client(this);
+    this.closed = new Promise((resolve) => {
+      this.#onClosed = resolve;
+    });
+  }
+
+  get stopped(): boolean {
+    return this.#stopping.signal.aborted;
+  }
+
+  #report(failure: Failure<Client>): ReturnType<typeof reportFailure> {
+    return reportFailure(this.log, failure, () => ({}), this.options.onFailure);
+  }
+
+  async start(): Promise<Client> {
+    try {
+      await this.#connect();
+    } catch (thrown) {
+      this.stop(toError(thrown));
+      throw thrown;
+    }
+    return this.client;
+  }
+
+  async #connect(): Promise<void> {
+    const { connectTimeoutMs: ms, maxFrameBytes } = this.settings;
+    const attempt = new AbortController();
+    const late = (): void => attempt.abort(new TagwireError('connect_failed', `connecting took over ${ms} ms`));
+    const timer = ms < Infinity ? setTimeout(late, ms) : undefined;
+    const abort = (): void => attempt.abort(this.ended);
+    this.#stopping.signal.addEventListener('abort', abort);
+    let link: Uplink | undefined;
+    try {
+      const stream = await this.#dial(attempt.signal);
+      const linkOptions = { dispatcher: this.dispatcher, maxFrameBytes, highWater: HIGH_WATER };
+      link = this.link = new Uplink(stream, this.wire, this.client, linkOptions, this);
+      this.#links.add(link);
+      this.receipts.startConnection();
+      await this.#greet(link, attempt.signal);
+      if (link.reason !== undefined || link.goingAway) throw link.lostError();
+    } catch (thrown) {
+      link?.close('connect_failed');
+      link?.cut('connect_failed');
+      throw thrown;
+    } finally {
+      clearTimeout(timer);
+      this.#stopping.signal.removeEventListener('abort', abort);
+    }
+    this.#readyAt = performance.now();
+    this.spool.link = link;
+    this.hasRoom();
+    // The caller of `connect` adds its handlers before this.
+    setImmediate(() => link.stopWaitingForHandlers());
+  }
+
+  async #greet(link: Uplink, signal: AbortSignal): Promise<void> {
+    signal.throwIfAborted();
+    const { onConnect } = this.options;
+    if (onConnect === undefined) return;
+    const pinned = new Client(this, link);
+    try {
+      await wait(signal, (resolve, reject) => {
+        Promise.resolve(pinned).then(onConnect).then(resolve, reject);
+        return () => {};
+      });
+    } finally {
+      Client.unpin(pinned);
+    }
+  }
+
+  async #reconnect({ minDelayMs, maxDelayMs, maxAttempts }: NonNullable<ClientSettings['reconnect']>): Promise<void> {
+    const { signal } = this.#stopping;
+    for (let attempts = 1; !signal.aborted; attempts++) {
+      const delayMs = Math.min(maxDelayMs, minDelayMs * 2 ** this.#backOffs++) * (1 - Math.random() / 2);
+      try {
+        await delay(delayMs, undefined, { signal });
+        await this.#connect();
+        return;
+      } catch (thrown) {
+        if (signal.aborted) return;
+        const cause = toError(thrown);
+        this.log.limited('warn', 'reconnect', () => [{ attempts }, `could not reconnect: ${cause.message}`]);
+        if (attempts >= maxAttempts) {
+          this.stop(
+            new TagwireError('connection_lost', `gave up after ${attempts} dials: ${cause.message}`, { cause }),
+          );
+        }
+      }
+    }
+  }
+
+  retired(link: Uplink): void {
+    this.spool.retire(link);
+    if (link.goingAway && !this.settings.reconnect)
+      this.refuseSends(peerError('connection_lost', 'the server is shutting down'));
+  }
+
+  lost(link: Uplink): void {
+    if (link !== this.link || this.#readyAt === undefined || this.stopped) return;
+    const { reconnect } = this.settings;
+    const error = link.lostError();
+    if (this.spool.progressed || performance.now() - this.#readyAt > STEADY_MS) this.#backOffs = 0;
+    this.#readyAt = undefined;
+    const hopeless = this.spool.rewind(link);
+    if (hopeless !== undefined) {
+      const { type, bytes } = hopeless;
+      const why = `gave up on a ${type.typeName} of ${bytes.length - 8} bytes, which ${hopeless.tries} connections failed to confirm`;
+      const payload = bytes.subarray(8);
+      this.dropped++;
+      this.#report({
+        code: 'gave_up',
+        error: peerError('gave_up', why),
+        type,
+        id: type.id,
+        payload,
+        connection: this.client,
+      });
+    }
+    callHook(this.log, 'onDisconnect', () => this.options.onDisconnect?.(error));
+    if (reconnect) void this.#reconnect(reconnect);
+    else this.stop(error);
+    this.#wake();
+  }
+
+  finished(link: Uplink): void {
+    this.#links.delete(link);
+    if (link.droppedOutput && !this.settings.resend) this.noteDropped(1, link.lostError());
+    this.#closeIfDone();
+  }
+
+  hasRoom(): void {
+    this.spool.pump();
+    this.#wake();
+  }
+
+  replyFailed(err: unknown): void {
+    this.log.limited('error', 'onFailure', () => [{ err }, 'the reply from onFailure could not be sent']);
+  }
+
+  noteDropped(count: number, error: Error): void {
+    this.dropped += count;
+    this.log.limited('warn', 'dropped', () => [{}, `messages were not sent: ${error.message}`]);
+  }
+
+  /** Waits until `send` has room again. */
+  async drained(): Promise<void> {
+    await this.link?.outbox.drained();
+    while (this.ended === undefined && !this.spool.hasRoom) {
+      await new Promise<void>((resolve) => this.#roomWaiters.join(resolve));
+    }
+    if (this.ended !== undefined) throw this.ended;
+  }
+
+  #wake(): void {
+    while (this.#roomWaiters.size > 0 && (this.ended || this.spool.hasRoom)) this.#roomWaiters.shift()?.();
+  }
+
+  refuseSends(error: Error): void {
+    this.ended ??= error;
+    this.#wake();
+  }
+
+  /** Dials no more, and gives up what is queued. `closed` follows once the connections have finished. */
+  stop(error: Error | undefined): void {
+    if (this.stopped) return;
+    const reason = error ?? new TagwireError('connection_lost', 'the client has been closed');
+    this.#outcome = error;
+    this.refuseSends(reason);
+    this.#stopping.abort();
+    const frames = this.spool.clear();
+    if (frames > 0) this.noteDropped(frames, reason);
+    for (const pending of this.queued) pending.reject(reason);
+    this.queued.clear();
+    this.dispatcher.letGo();
+    this.#closeIfDone();
+  }
+
+  /** Ends every connection at once, and waits for no handler. */
+  destroy(error: TagwireError): void {
+    this.stop(error);
+    for (const link of this.#links) {
+      if (link.outbox.unsent > 0 && !this.settings.resend) this.dropped++;
+      link.close('destroyed');
+      link.cut('destroyed');
+    }
+    this.dispatcher.interrupt(error);
+    this.#links.clear();
+    this.#closeIfDone();
+  }
+
+  #closeIfDone(): void {
+    if (this.#links.size > 0 || !this.stopped) return;
+    this.dispatcher.close();
+    this.log.flush();
+    this.#onClosed(this.#outcome);
+  }
+}

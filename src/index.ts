@@ -1,0 +1,23 @@
+export type {
+  BatchItem,
+  BatchOptions,
+  ChannelOptions,
+  Context,
+  Failure,
+  HandlerOptions,
+  Middleware,
+  Received,
+} from './dispatch/handler.js';
+export { type Reply, reply } from './dispatch/reply.js';
+export { type CloseReason, type ErrorCode, type FailureCode, StatusError, TagwireError } from './errors.js';
+export type { Framing } from './framing/framing.js';
+export { loadSchema, type SchemaOptions } from './schema/load.js';
+export { defineType, type MessageClass, type MessageType, rawType } from './schema/message-type.js';
+export type { Schema } from './schema/schema.js';
+export type { Connection } from './server/connection.js';
+export type { Group } from './server/group.js';
+export type { Limits } from './server/limits.js';
+export type { Listener, ListenOptions } from './server/listener.js';
+export type { ServerOptions } from './server/options.js';
+export { createServer, type Server, type ServerStats } from './server/server.js';
+export type { Route } from './transport/route.js';

@@ -1,0 +1,136 @@
+import type { PeerCertificate } from 'node:tls';
+import { checkKeys, TagwireError } from '../errors.js';
+import type { MessageType, Untyped } from '../schema/message-type.js';
+import { Pending } from '../transport/pending.js';
+import { REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../transport/requests.js';
+import type { Session } from './session.js';
+import type { ServerTlsOptions } from './tls.js';
+
+/** Who is at the other end. */
+export interface Origin {
+  remoteAddress?: string | undefined;
+  remotePort?: number | undefined;
+  certificate?: PeerCertificate | undefined;
+}
+
+/** One peer of a server. */
+export class Connection<State = Untyped> {
+  /** Counts this server's connections from 1. */
+  readonly id: number;
+  /** The peer's, or what the PROXY header says. Undefined on a Unix socket. */
+  readonly remoteAddress: string | undefined;
+  readonly remotePort: number | undefined;
+  /** The client's certificate, which has been verified against `ca`. */
+  certificate: PeerCertificate | undefined;
+  state: State;
+  #session!: Session;
+
+  /** @internal */
+  constructor(id: number, origin: Origin) {
+    this.id = id;
+    this.remoteAddress = origin.remoteAddress;
+    this.remotePort = origin.remotePort;
+    this.certificate = origin.certificate;
+    this.state = undefined as State;
+  }
+
+  /** @internal */
+  static bind(connection: Connection, session: Session): void {
+    connection.#session = session;
+  }
+
+  /** @internal */
+  static sessionOf(connection: Connection): Session {
+    if (typeof connection === 'object' && connection !== null && #session in connection) return connection.#session;
+    throw new TagwireError('bad_option', "expected a connection: a handler's second argument, or one from server.find");
+  }
+
+  /** Whether nothing more can be sent. */
+  get closed(): boolean {
+    return this.#session.closed;
+  }
+
+  /** Aborts once `closed` is true: for work that is only of use while the peer is there. */
+  get signal(): AbortSignal {
+    return this.#session.signal;
+  }
+
+  /** What it last claimed. */
+  get key(): string | undefined {
+    return this.#session.key;
+  }
+
+  /** Sends a message that answers nothing. `false` means queued, so await `drained()`; or closed, and not sent. */
+  send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>): boolean {
+    return !this.#session.closed && this.#session.send(type, message);
+  }
+
+  /** Resolves once there is room to send again, or the connection has closed. */
+  drained(): Promise<void> {
+    return this.#session.outbox.drained();
+  }
+
+  /** Sends a plain frame and awaits its answer, which is taken ahead of waiting messages. */
+  request<Init, Answer>(
+    type: MessageType<Untyped, Init>,
+    message: NoInfer<Init>,
+    options: RequestOptions<Answer> & { reply: MessageType<Answer, never> },
+  ): Promise<Answer>;
+  request<Init, Answer>(
+    type: MessageType<Untyped, Init, Answer, never>,
+    message: NoInfer<Init>,
+    options?: RequestOptions<NoInfer<Answer>>,
+  ): Promise<Answer>;
+  async request(type: MessageType, message: unknown, options: RequestOptions = {}): Promise<unknown> {
+    checkKeys(options, REQUEST_KEYS, 'request');
+    const session = this.#session;
+    const reply = options.reply ?? type.reply;
+    if (reply === undefined) {
+      throw new TagwireError('bad_option', `${type.typeName} declares no reply; give its type as the reply option`);
+    }
+    if (session.closed || session.intake.discarded !== undefined) throw session.lostError();
+    const pending = new Pending(type.typeName, options, REQUEST_TIMEOUT_MS);
+    session.request({ type, reply, match: options.match, pending }, message);
+    return pending.promise;
+  }
+
+  /**
+   * Makes this the connection that `server.find(key)` gives, and closes the previous holder as `replaced`.
+   * A connection holds one key. `false` means that it is closed, and has claimed nothing.
+   */
+  claim(key: string): boolean {
+    if (typeof key !== 'string') {
+      throw new TagwireError('bad_option', `a key must be a string, not a value of type ${typeof key}; use String(id)`);
+    }
+    return this.#session.hub.roster.claim(this.#session, key);
+  }
+
+  /**
+   * Moves the connection to TLS. What is sent in this turn of the event loop, such as the handler's reply, still goes
+   * out in the clear. It resolves after the handshake; if that fails, the connection is closed.
+   */
+  startTls(options: ServerTlsOptions): Promise<void> {
+    const started = this.#session.startTls(options);
+    // A handler that returns its reply cannot await this, and a peer must not be able to end the process.
+    started.catch(() => {});
+    return started;
+  }
+
+  /** Lets running handlers reply, fails the messages that have not started, and half-closes. */
+  close(reason = 'closed'): void {
+    this.#session.close(String(reason));
+  }
+
+  /** Closes at once, and drops whatever is unsent. */
+  destroy(): void {
+    this.#session.close('destroyed');
+    this.#session.cut('destroyed');
+  }
+}
+
+/** `address:port`, as logs and printed lines name a peer. */
+export function peerOf({ remoteAddress, remotePort }: Origin): string {
+  if (remoteAddress === undefined) return 'local';
+  const host = remoteAddress.includes(':') ? `[${remoteAddress}]` : remoteAddress;
+  return remotePort === undefined ? host : `${host}:${remotePort}`;
+}

@@ -1,0 +1,80 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
+import { checkCount, checkKeys, checkMs } from '../errors.js';
+
+/** What a server will put up with. `Infinity` switches a limit off. */
+export interface Limits {
+  /** The largest payload; 4 MiB. A header that announces more closes its connection. */
+  maxFrameBytes: number;
+  /** Objects in one decoded message; 250,000. */
+  maxDecodedObjects: number;
+  /** To finish a frame once it has started; 30 s. */
+  frameTimeoutMs: number;
+  /** For the PROXY header with TLS, and again for `onConnect`; 10 s. */
+  handshakeTimeoutMs: number;
+  /** With nothing received and nothing being handled; off. */
+  idleTimeoutMs: number;
+  /** To call `connection.claim`; off. */
+  claimTimeoutMs: number;
+  /** Read and unfinished, over all connections; 256 MiB. Past it, reading pauses. */
+  maxBufferedBytes: number;
+  /** Unsent to one peer; 8 MiB. */
+  maxWriteBytes: number;
+  /** Unsent to all peers; 256 MiB. Past it, the largest backlog is closed. */
+  maxTotalWriteBytes: number;
+  /** With bytes unsent and none taken by the peer; 30 s. */
+  writeTimeoutMs: number;
+  /** Just under the process's descriptor limit. */
+  maxConnections: number;
+  /** Off. */
+  maxConnectionsPerIp: number;
+  /** For each connection, with a burst of one second's worth; off. Past it, reading pauses. */
+  maxMessagesPerSecond: number;
+}
+
+const MIB = 1024 * 1024;
+
+export const DEFAULT_LIMITS: Readonly<Limits> = {
+  maxFrameBytes: 4 * MIB,
+  maxDecodedObjects: DEFAULT_MAX_DECODED_OBJECTS,
+  frameTimeoutMs: 30_000,
+  handshakeTimeoutMs: 10_000,
+  idleTimeoutMs: Infinity,
+  claimTimeoutMs: Infinity,
+  maxBufferedBytes: 256 * MIB,
+  maxWriteBytes: 8 * MIB,
+  maxTotalWriteBytes: 256 * MIB,
+  writeTimeoutMs: 30_000,
+  maxConnections: Infinity,
+  maxConnectionsPerIp: Infinity,
+  maxMessagesPerSecond: Infinity,
+};
+
+export function limitsOf(given: Partial<Limits> = {}): Limits {
+  checkKeys(given, Object.keys(DEFAULT_LIMITS), 'limits');
+  const limits = { ...DEFAULT_LIMITS, maxConnections: given.maxConnections ?? spareDescriptors() };
+  for (const [name, value] of Object.entries(given)) {
+    const check = name.endsWith('Ms') ? checkMs : checkCount;
+    if (value !== undefined) limits[name as keyof Limits] = check(value, `limits.${name}`, 1);
+  }
+  return limits;
+}
+
+/** Out of descriptors, Node closes new clients and tells nobody; so the server stops short, and says so. */
+function spareDescriptors(): number {
+  try {
+    const spare = descriptorLimit() - readdirSync('/dev/fd').length;
+    return Number.isFinite(spare) ? Math.max(1, spare - Math.min(128, Math.ceil(spare / 3))) : Infinity;
+  } catch {
+    // Windows has no such limit.
+    return Infinity;
+  }
+}
+
+function descriptorLimit(): number {
+  if (process.platform === 'linux') {
+    return Number(/^Max open files\s+(\d+)/m.exec(readFileSync('/proc/self/limits', 'utf8'))?.[1]);
+  }
+  const report = process.report.getReport() as { userLimits: { open_files: { soft: number | string } } };
+  return Number(report.userLimits.open_files.soft);
+}

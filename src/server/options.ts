@@ -1,0 +1,26 @@
+import type { Failure } from '../dispatch/handler.js';
+import type { CloseReason } from '../errors.js';
+import type { MessageType } from '../schema/message-type.js';
+import type { Logger } from '../transport/log.js';
+import type { Connection } from './connection.js';
+import type { Limits } from './limits.js';
+
+export interface ServerOptions<State = Record<string, unknown>> {
+  /** Makes each connection's `state`. */
+  state?: () => State;
+  /** Runs before each message is decoded. Only `true` admits; sixteen refusals close the connection. */
+  guard?: (type: MessageType, connection: Connection<NoInfer<State>>) => boolean;
+  /** Awaited before the connection's first message. If it throws, the connection is closed. */
+  onConnect?: (connection: Connection<NoInfer<State>>) => unknown;
+  /** Runs once, after the connection's last handler. `error` has the details where something went wrong. */
+  onClose?: (connection: Connection<NoInfer<State>>, reason: CloseReason | (string & {}), error?: Error) => unknown;
+  /** Sees every failed message. It may return `reply(...)`, which must not be in a promise. */
+  onFailure?: (failure: Failure<Connection<NoInfer<State>>>) => unknown;
+  /** A pino logger. By default, warnings go to stderr. */
+  logger?: Logger;
+  limits?: Partial<Limits>;
+  /** A file to append failed messages to, for `tagwire send --file`. It stops growing at `maxBytes`, 256 MiB. */
+  deadLetters?: string | { path: string; maxBytes?: number };
+}
+
+export const SERVER_KEYS = ['state', 'guard', 'onConnect', 'onClose', 'onFailure', 'logger', 'limits', 'deadLetters'];

@@ -1,0 +1,152 @@
+import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
+import type { ReceiveChannel } from '../channel/source.js';
+import type {
+  BatchHandler,
+  BatchOptions,
+  ChannelOptions,
+  ExactResult,
+  Handler,
+  HandlerOptions,
+  HandlerResult,
+  Middleware,
+  Received,
+} from '../dispatch/handler.js';
+import type { Counts, TypeStats } from '../dispatch/stats.js';
+import { checkKeys, checkMs, TagwireError } from '../errors.js';
+import type { MessageType, Untyped } from '../schema/message-type.js';
+import { WIRE_KEYS, Wire, type WireOptions } from '../transport/wire.js';
+import type { Connection } from './connection.js';
+import { Group } from './group.js';
+import { Hub } from './hub.js';
+import { Acceptor, type Listener, type ListenOptions, originOf } from './listener.js';
+import { SERVER_KEYS, type ServerOptions } from './options.js';
+import { shutDown } from './shutdown.js';
+
+export interface AttachOptions extends WireOptions {
+  /** For a stream that is not itself a socket. */
+  remoteAddress?: string | undefined;
+}
+
+export interface ServerStats extends Counts {
+  connections: number;
+  /** How many connections have ended, by reason. */
+  closes: Record<string, number>;
+  /** What counts against `maxBufferedBytes`, and against `maxTotalWriteBytes`. */
+  bufferedBytes: number;
+  unsentBytes: number;
+  /** By full type name. Frames of unknown types are only in the totals. */
+  types: Record<string, TypeStats>;
+}
+
+/** Reads frames, and dispatches each to its type's consumer. Make one with `createServer`. */
+export class Server<State = Untyped> {
+  readonly #hub: Hub;
+  readonly #acceptors = new Set<Acceptor>();
+  #shutdown: Promise<{ abandoned: number }> | undefined;
+
+  /** @internal */
+  constructor(options: ServerOptions<State>) {
+    checkKeys(options, SERVER_KEYS, 'createServer');
+    this.#hub = new Hub(options);
+  }
+
+  /** @internal For tagwire's own tools. */
+  static hubOf(server: Server): Hub {
+    if (typeof server === 'object' && server !== null && #hub in server) return server.#hub;
+    throw new TagwireError('bad_option', 'expected a server from createServer, of this same copy of tagwire');
+  }
+
+  /** Handles each message of a type. What the handler returns is sent if it is `reply(...)`, or the type declares a reply. */
+  handle<Message, AnswerInit, Result extends HandlerResult<AnswerInit>>(
+    type: MessageType<Message, never, unknown, AnswerInit>,
+    handler: Handler<NoInfer<Message>, Connection<State>, Result> & ExactResult<Result, NoInfer<AnswerInit>>,
+    options?: HandlerOptions<NoInfer<Message>, Connection<State>>,
+  ): this {
+    this.#hub.dispatcher.handle(type as MessageType, handler, options);
+    return this;
+  }
+
+  /** Handles a type's messages many at a time. They are confirmed and answered once the handler has resolved. */
+  handleBatch<Message>(
+    type: MessageType<Message, never>,
+    handler: BatchHandler<NoInfer<Message>, Connection<State>>,
+    options?: BatchOptions<NoInfer<Message>, Connection<State>>,
+  ): this {
+    this.#hub.dispatcher.handleBatch(type as MessageType, handler, options);
+    return this;
+  }
+
+  /** A type's messages, for a loop of your own. Each counts as handled once taken. It closes after shutdown. */
+  channel<Message>(
+    type: MessageType<Message, never>,
+    options?: ChannelOptions,
+  ): ReceiveChannel<Received<Message, Connection<State>>> {
+    return this.#hub.dispatcher.channel(type as MessageType, options);
+  }
+
+  /** Wraps every handler of `handle`, earlier and later ones. Batches and channels pass by, so authorise in `guard`. */
+  use(middleware: Middleware<Connection<State>>): this {
+    this.#hub.dispatcher.use(middleware);
+    return this;
+  }
+
+  /** Starts listening, on loopback unless `host` says otherwise. Call it again for more addresses or layouts. */
+  async listen(options: ListenOptions = {}): Promise<Listener> {
+    const acceptor = new Acceptor(this.#hub, options);
+    const listener = this.#hub.shuttingDown ? undefined : await acceptor.listen();
+    if (listener === undefined || this.#hub.shuttingDown) {
+      acceptor.close();
+      throw new TagwireError('listen_failed', 'the server has been shut down; create a new one');
+    }
+    this.#acceptors.add(acceptor);
+    return listener;
+  }
+
+  /** Serves any duplex stream of bytes. Undefined means that a limit or shutdown refused it, and it was destroyed. */
+  attach(stream: Duplex, options: AttachOptions = {}): Connection<State> | undefined {
+    checkKeys(options, ['remoteAddress', ...WIRE_KEYS], 'attach');
+    const origin = originOf(options.remoteAddress === undefined ? (stream as Socket) : options);
+    return this.#hub.open(stream, new Wire(options, 'toClient'), origin);
+  }
+
+  /** The connections that are open now. */
+  get connections(): Connection<State>[] {
+    return [...this.#hub.sessions].filter(({ closed }) => !closed).map(({ connection }) => connection);
+  }
+
+  /** The open connection that has claimed a key. */
+  find(key: string): Connection<State> | undefined {
+    return this.#hub.roster.claims.get(key)?.connection;
+  }
+
+  group(name: string): Group<State> {
+    if (typeof name !== 'string') throw new TagwireError('bad_option', "a group's name must be a string");
+    return new Group(this.#hub.roster, name);
+  }
+
+  stats(): ServerStats {
+    const { dispatcher, sessions, closes, unsentBytes } = this.#hub;
+    const { types, ...counts } = dispatcher.stats();
+    const bufferedBytes = dispatcher.budget.used;
+    return { ...counts, connections: sessions.size, closes: closes.toObject(), bufferedBytes, unsentBytes, types };
+  }
+
+  /**
+   * Stops accepting, finishes what has been read, and closes every connection. What has not finished by `timeoutMs`
+   * (10 s) fails with `shutdown`, and is counted as abandoned. A second call gives the first one's result.
+   */
+  async shutdown(options: { timeoutMs?: number } = {}): Promise<{ abandoned: number }> {
+    checkKeys(options, ['timeoutMs'], 'shutdown');
+    const timeoutMs = checkMs(options.timeoutMs ?? 10_000, 'timeoutMs', 0);
+    this.#hub.shuttingDown = true;
+    for (const acceptor of this.#acceptors) acceptor.close();
+    this.#shutdown ??= shutDown(this.#hub, timeoutMs).then((abandoned) => ({ abandoned }));
+    return this.#shutdown;
+  }
+}
+
+/** Makes a server. Add handlers, then `listen`. */
+export function createServer<State = Record<string, unknown>>(options: ServerOptions<State> = {}): Server<State> {
+  return new Server(options);
+}

@@ -1,0 +1,23 @@
+import type { Client } from '../client/client.js';
+import type { ClientOptions } from '../client/options.js';
+import { Supervisor } from '../client/supervisor.js';
+import { TagwireError } from '../errors.js';
+import type { Untyped } from '../schema/message-type.js';
+import type { Server } from '../server/server.js';
+import { createPipe } from './pipe.js';
+
+export interface InMemoryOptions extends Omit<ClientOptions, 'host' | 'port' | 'path' | 'tls'> {
+  /** What the server sees as `connection.remoteAddress`. */
+  remoteAddress?: string;
+}
+
+/** Joins a real client to a real server with no socket. The server need not listen; `layout` and `route` apply to both. */
+export async function connectInMemory(server: Server<Untyped>, options: InMemoryOptions = {}): Promise<Client> {
+  const { remoteAddress, ...forClient } = options;
+  const { layout, route, resync, header } = options;
+  return new Supervisor(forClient, async () => {
+    const [near, far] = createPipe();
+    if (server.attach(far, { layout, route, resync, header, remoteAddress })) return near;
+    throw new TagwireError('connect_failed', 'the server has shut down, or is at its connection limit');
+  }).start();
+}

@@ -1,0 +1,133 @@
+// Says what probably went wrong, from the first bytes of input that formed no frame or no message.
+import { Fault } from '../codec/fault.js';
+import { short, skip, state } from '../codec/read.js';
+import { DEFAULT_LAYOUT, PRESETS } from '../framing/items.js';
+import { type Header, type HeaderReader, layoutOf, nameOfLayout } from '../framing/layout.js';
+
+const HTTP_OPENINGS = [
+  ...['GET', 'POST', 'PUT', 'HEAD', 'DELETE', 'OPTIONS', 'PATCH', 'TRACE'].flatMap((method) => [
+    `${method} /`,
+    `${method} http`,
+  ]),
+  'OPTIONS *',
+  'PRI * HTTP',
+  'CONNECT ',
+].map((opening) => Buffer.from(opening));
+
+export const PROXY_V1 = Buffer.from('PROXY ');
+export const PROXY_V2 = Buffer.from('0d0a0d0a000d0a515549540a', 'hex');
+
+/** Whether `bytes` start with `opening`; undefined while they are too few to tell. */
+export function opensWith(bytes: Buffer, opening: Buffer): boolean | undefined {
+  for (let index = 0; index < opening.length; index++) {
+    if (index === bytes.length) return undefined;
+    if (bytes[index] !== opening[index]) return false;
+  }
+  return true;
+}
+
+export function opensWithHttp(bytes: Buffer): boolean | undefined {
+  let verdict: false | undefined = false;
+  for (const opening of HTTP_OPENINGS) {
+    const opens = opensWith(bytes, opening);
+    if (opens) return true;
+    if (opens === undefined) verdict = undefined;
+  }
+  return verdict;
+}
+
+/** Whether a range is a sequence of well-formed protobuf fields. */
+export function isProtobuf(bytes: Buffer, start: number, end: number): boolean {
+  try {
+    for (let position = start; position < end; ) {
+      const tag = short(bytes, position, end);
+      position = skip(bytes, state.position, end, tag, 0);
+    }
+    return true;
+  } catch (thrown) {
+    if (thrown instanceof Fault) return false;
+    throw thrown;
+  }
+}
+
+/** The layouts that people mean when they get the header wrong, the likeliest first. */
+const MISTAKES = new Map([
+  [DEFAULT_LAYOUT, 'the peer uses the default header'],
+  ['len:u32le,type:u32le', 'the header is little-endian'],
+  ['type:u32be,len:u32be', 'length and type are swapped'],
+  ['total:u32be,type:u32be', 'the length counts the header'],
+  ['rest:u32be,type:u32be', 'the length counts the type id'],
+  ['type:u32le,len:u32le', 'the header is little-endian, and length and type are swapped'],
+  ['total:u32le,type:u32le', 'the header is little-endian, and the length counts the header'],
+  ['len:u32be', 'the header has a length and no type'],
+  ['len:u32le', 'the header has a little-endian length and no type'],
+  ['len:ascii4', 'the length is four decimal digits'],
+]);
+const OTHER_LAYOUT = 'the peer uses another layout';
+for (const text of [...PRESETS.values(), 'len:u16be,type:u16be', 'len:u16le,type:u16le', 'len:u16be', 'len:u16le']) {
+  if (!MISTAKES.has(text))
+    MISTAKES.set(text, text === 'len:varint' ? 'each message has a varint prefix' : OTHER_LAYOUT);
+}
+
+/** How many bytes from the start are whole frames of protobuf in a layout. Nothing, if a bad frame follows them. */
+function coverage(layout: HeaderReader, bytes: Buffer): number {
+  const header: Header = { headerSize: 0, payloadSize: 0, id: 0, header: undefined };
+  let position = 0;
+  let payloads = 0;
+  try {
+    while (position < bytes.length && layout.read(bytes, position, bytes.length, header)) {
+      const start = position + header.headerSize;
+      const end = start + header.payloadSize;
+      if (end > bytes.length) break;
+      if (!isProtobuf(bytes, start, end)) return 0;
+      payloads += end - start;
+      position = end;
+    }
+  } catch {
+    return 0;
+  }
+  return payloads > 0 ? position : 0;
+}
+
+function likelyCause(bytes: Buffer, current: HeaderReader): string | undefined {
+  if (bytes[0] === 0x16 && bytes[1] === 3 && bytes[2] <= 4) {
+    return 'the peer speaks TLS on a plain port; set tls (--tls-cert, --tls-key), or turn TLS off in the peer';
+  }
+  if (opensWithHttp(bytes)) return 'this is HTTP; send frames over a plain TCP socket, or check the port';
+  if (bytes.length >= 6 && (opensWith(bytes, PROXY_V1) || opensWith(bytes, PROXY_V2) !== false)) {
+    return 'a balancer sends a PROXY header; set proxyProtocol (--proxy-protocol)';
+  }
+  if (/^(HTTP\/1\.|SSH-)/.test(bytes.toString('latin1', 0, 8)))
+    return 'another protocol is on this port; check the port';
+  if (/^\s*(\{\s*"|\[\s*\{)/.test(bytes.toString('latin1', 0, 64))) {
+    return 'this is JSON; encode the message as protobuf and put a header before it, as tagwire send does';
+  }
+  let best: [cause: string, layout: HeaderReader] | undefined;
+  let most = coverage(current, bytes);
+  for (const [text, cause] of MISTAKES) {
+    const covered = coverage(layoutOf(text), bytes);
+    if (covered > most) [most, best] = [covered, [cause, layoutOf(text)]];
+  }
+  if (most < bytes.length && bytes.length > 2 && isProtobuf(bytes, 0, bytes.length)) {
+    return `this is protobuf with no header; write ${current.text} before each message`;
+  }
+  if (best === undefined) return undefined;
+  const [cause, layout] = best;
+  const route = layoutOf(layout.text).typed ? '' : ' --message TYPE';
+  return `${cause}; --layout ${nameOfLayout(layout)}${route} would fit`;
+}
+
+/** How much input a diagnosis looks at. */
+export const SAMPLE_BYTES = 64 * 1024;
+
+export function showBytes(bytes: Buffer): string {
+  const hex = bytes.toString('hex', 0, 12).replace(/.{8}(?=.)/g, '$& ');
+  return bytes.length > 12 ? `${hex}…` : hex;
+}
+
+/** What to add to an error: the header's bytes, and the likely cause with its fix where one is known. */
+export function diagnose(bytes: Buffer, current: HeaderReader, onlyWithCause = false): string {
+  const cause = likelyCause(bytes.subarray(0, SAMPLE_BYTES), current);
+  if (bytes.length === 0 || (cause === undefined && onlyWithCause)) return '';
+  return `. The bytes start ${showBytes(bytes)}${cause === undefined ? '' : `. Likely cause: ${cause}`}`;
+}

@@ -1,0 +1,188 @@
+import type { Duplex } from 'node:stream';
+import type { Withdraw } from '../channel/wait.js';
+import { Chunk, NO_BYTES } from '../codec/read.js';
+import { ALLOWANCE, type ByteBudget } from '../dispatch/byte-budget.js';
+import type { Frame } from '../dispatch/delivery.js';
+import { peerError, TagwireError } from '../errors.js';
+import type { FrameReader } from '../framing/reader.js';
+import { opensWithHttp } from './diagnose.js';
+
+const NO_CHUNK = new Chunk(NO_BYTES);
+
+export interface FrameSink {
+  wantsFrame(): boolean;
+  /** The frame object is reused. It may throw a `TagwireError`, which ends the input. */
+  takeFrame(frame: Frame): void;
+  /** Reading has paused, and goes on with the next `pump`. */
+  stalled(): void;
+  /** Every whole frame that has been read was taken. */
+  starved(): void;
+  badInput(error: TagwireError): void;
+}
+
+/** A stream's read side. It feeds frames to its sink for as long as that wants them, and pauses the stream otherwise. */
+export class Intake {
+  stream: Duplex;
+  readonly reader: FrameReader;
+  bytesRead = 0;
+  /** Whether this side has stopped reading, so that the time is not the peer's. */
+  paused = false;
+  /** Set once no more frames are taken; from then on, what comes is counted here and thrown away. */
+  discarded: number | undefined = undefined;
+  /** Sees every byte that comes in. */
+  tap: ((bytes: Buffer) => void) | undefined = undefined;
+
+  readonly #sink: FrameSink;
+  readonly #budget: ByteBudget;
+  readonly #frame: Frame = { key: 0, chunk: NO_CHUNK, start: 0, end: 0, header: undefined, call: undefined };
+  #sniffing: boolean;
+  #pumping = false;
+  /** What the budget has granted for the frame being read. */
+  #reserved = 0;
+  #withdraw: Withdraw | undefined = undefined;
+
+  constructor(stream: Duplex, reader: FrameReader, sink: FrameSink, budget: ByteBudget, refuseHttp: boolean) {
+    this.stream = stream;
+    this.reader = reader;
+    this.#sink = sink;
+    this.#budget = budget;
+    this.#sniffing = refuseHttp;
+    reader.allowance = ALLOWANCE;
+  }
+
+  push(bytes: Buffer): void {
+    this.tap?.(bytes);
+    this.bytesRead += bytes.length;
+    if (this.discarded !== undefined) this.discarded += bytes.length;
+    else {
+      this.reader.push(bytes);
+      this.pump();
+    }
+  }
+
+  /** Takes what the stream has read ahead. Node would drop that with a reset stream. */
+  salvage(): void {
+    const { stream } = this;
+    const { bytesRead } = this;
+    const bytes = stream.readableLength > 0 ? stream.read() : null;
+    // A live stream also emits what `read` returns.
+    if (Buffer.isBuffer(bytes) && this.bytesRead === bytesRead) this.push(bytes);
+  }
+
+  pump(): void {
+    if (this.#pumping || this.discarded !== undefined) return;
+    this.#pumping = true;
+    let starved = false;
+    try {
+      starved = (this.#sniffing && !this.#sniff()) || this.#takeFrames();
+    } catch (thrown) {
+      if (!(thrown instanceof TagwireError)) throw thrown;
+      this.#sink.badInput(thrown);
+    } finally {
+      this.#pumping = false;
+    }
+    if (this.discarded !== undefined) return;
+    this.#frame.chunk = NO_CHUNK;
+    this.#setPaused(!starved || this.reader.awaitedSize > this.reader.allowance);
+    if (starved) this.#sink.starved();
+    else this.#sink.stalled();
+  }
+
+  /** Whether it ran out of frames, rather than being stopped. */
+  #takeFrames(): boolean {
+    const { reader } = this;
+    const sink = this.#sink;
+    // A frame that has its reservation is never paused: paused half-read frames could fill the budget for good.
+    while (sink.wantsFrame() || this.#reserved > 0) {
+      if (reader.next()) {
+        sink.takeFrame(this.#current());
+        if (this.#reserved > 0) this.#unreserve();
+      } else if (reader.awaitedSize <= reader.allowance || !this.#reserve(reader.awaitedSize)) return true;
+    }
+    return false;
+  }
+
+  #current(): Frame {
+    const { reader } = this;
+    const frame = this.#frame;
+    if (frame.chunk.bytes !== reader.bytes) frame.chunk = new Chunk(reader.bytes);
+    frame.key = reader.id;
+    frame.start = reader.start;
+    frame.end = reader.end;
+    frame.header = reader.header;
+    frame.call = undefined;
+    return frame;
+  }
+
+  /** Whether the first bytes are known not to be HTTP. */
+  #sniff(): boolean {
+    const verdict = opensWithHttp(this.reader.peek(16));
+    if (verdict) throw peerError('http_request', 'the peer sent an HTTP request, and this port takes only frames');
+    this.#sniffing = verdict === undefined;
+    return !this.#sniffing;
+  }
+
+  #reserve(size: number): boolean {
+    const grant = (): void => {
+      this.#reserved = this.reader.allowance = size;
+    };
+    if (this.reader.buffered >= size) {
+      // It is in memory already, so waiting would save nothing.
+      this.#withdraw?.();
+      this.#withdraw = undefined;
+      this.#budget.used += size;
+      grant();
+    } else if (this.#withdraw !== undefined) return false;
+    else if (this.#budget.tryReserve(size)) grant();
+    else this.#await(size, grant);
+    return this.#reserved > 0;
+  }
+
+  /** Pumps again once the budget has room. */
+  awaitBudget(): void {
+    if (this.#withdraw === undefined) this.#await(0, () => {});
+  }
+
+  #await(size: number, grant: () => void): void {
+    this.#withdraw = this.#budget.enlist(size, () => {
+      this.#withdraw = undefined;
+      grant();
+      queueMicrotask(() => this.pump());
+    });
+  }
+
+  #unreserve(): void {
+    this.#budget.release(this.#reserved);
+    this.#reserved = 0;
+    this.reader.allowance = ALLOWANCE;
+  }
+
+  #setPaused(paused: boolean): void {
+    if (paused === this.paused) return;
+    this.paused = paused;
+    if (paused) this.stream.pause();
+    else this.stream.resume();
+  }
+
+  /** Hands over the whole frames that have been read, wanted or not. */
+  takeRest(): void {
+    this.reader.allowance = Math.max(this.reader.allowance, this.reader.buffered);
+    try {
+      while (this.discarded === undefined && !this.#sniffing && this.reader.next())
+        this.#sink.takeFrame(this.#current());
+    } catch (thrown) {
+      if (!(thrown instanceof TagwireError)) throw thrown;
+    }
+  }
+
+  /** Takes no more frames, but reads on: closing with unread input would reset the peer, and lose what it was sent. */
+  stop(): void {
+    if (this.discarded !== undefined) return;
+    this.discarded = this.reader.buffered;
+    this.reader.clear();
+    this.#frame.chunk = NO_CHUNK;
+    this.#withdraw?.();
+    this.#unreserve();
+    this.#setPaused(false);
+  }
+}

@@ -1,0 +1,330 @@
+import type { Duplex } from 'node:stream';
+import type { Delivery, Frame } from '../dispatch/delivery.js';
+import type { Dispatcher } from '../dispatch/dispatcher.js';
+import { Inbox, type Peer } from '../dispatch/inbox.js';
+import type { Confirmation, Status } from '../dispatch/ledger.js';
+import type { Reply } from '../dispatch/reply.js';
+import { type CloseReason, peerError, TagwireError, toError } from '../errors.js';
+import { FIRST_CONTROL_ID } from '../framing/items.js';
+import type { HeaderFields } from '../framing/layout.js';
+import type { MessageType } from '../schema/message-type.js';
+import { CALL_OVERHEAD, writeControl, writeWrapped } from './control.js';
+import { diagnose, SAMPLE_BYTES } from './diagnose.js';
+import { type FrameSink, Intake } from './intake.js';
+import { Outbox, type OutboxOwner } from './outbox.js';
+import { type Request, Requests } from './requests.js';
+import { listenTo, stopListening } from './stream-events.js';
+import type { Wire } from './wire.js';
+
+export interface LinkOptions {
+  readonly dispatcher: Dispatcher;
+  readonly maxFrameBytes: number;
+  /** The unsent bytes past which senders are told to wait. */
+  readonly highWater: number;
+}
+
+/** How long a peer has to close its side, once it has been sent everything. */
+const LINGER_MS = 800;
+
+/**
+ * One framed stream, from its first byte to its end; the server and the client each add their control frames.
+ *
+ *   open -> input over (`reason` is set) -> inbox idle -> half-closed -> stream closed -> `finished`
+ *
+ * The stream may close at any point, and the frames that were read are still handled.
+ */
+export abstract class Link implements Peer, FrameSink, OutboxOwner {
+  readonly wire: Wire;
+  readonly inbox: Inbox;
+  readonly intake: Intake;
+  readonly outbox: Outbox;
+  /** Why it is ending, with details where something went wrong. The first reason stands. */
+  reason: string | undefined = undefined;
+  error: Error | undefined = undefined;
+
+  protected readonly dispatcher: Dispatcher;
+  protected requests: Requests | undefined = undefined;
+  /** While above 0, no frame is taken, and the link does not end, respectively. */
+  protected readHolds = 0;
+  protected endHolds = 0;
+  #peerEnded = false;
+  #gone = false;
+  #finished = false;
+  #linger: NodeJS.Timeout | undefined = undefined;
+
+  constructor(stream: Duplex, wire: Wire, connection: unknown, options: LinkOptions) {
+    this.wire = wire;
+    this.dispatcher = options.dispatcher;
+    this.inbox = new Inbox(options.dispatcher, this, connection);
+    const reader = wire.createReader(options.maxFrameBytes);
+    if (wire.control) reader.controlSlack = CALL_OVERHEAD;
+    this.intake = new Intake(stream, reader, this, options.dispatcher.budget, wire.sending === 'toClient');
+    this.outbox = new Outbox(stream, this, options.highWater);
+    listenTo(stream, this);
+  }
+
+  protected abstract takeControl(frame: Frame): void;
+  /** No more frames will be taken, so no answer will come. */
+  protected abstract inputOver(): void;
+  /** The application can send nothing more. It may be called again. */
+  protected abstract outputOver(): void;
+  /** The stream has closed, and the last handler has returned. */
+  protected abstract finished(): void;
+  abstract unsentChanged(): void;
+
+  get stream(): Duplex {
+    return this.outbox.stream;
+  }
+
+  /** Whether an answer is awaited, which may lie behind messages that wait. */
+  protected get expectsAnswer(): boolean {
+    return this.requests !== undefined && this.requests.size > 0;
+  }
+
+  wantsFrame(): boolean {
+    return this.readHolds === 0 && (this.inbox.isLight || this.inbox.hasRoom(this.expectsAnswer));
+  }
+
+  takeFrame(frame: Frame): void {
+    if (this.wire.control && (frame.key as number) >= FIRST_CONTROL_ID) this.takeControl(frame);
+    else if (!this.wire.direct) this.#takeWrapped(frame);
+    else if (this.requests?.take(frame)) this.inbox.acceptAnswer();
+    else this.accept(frame);
+  }
+
+  #takeWrapped(frame: Frame): void {
+    try {
+      this.wire.open(frame, this.dispatcher, this.dispatcher.maxDecodedObjects);
+    } catch (thrown) {
+      const error = thrown as TagwireError;
+      if (error.code === 'bad_header') this.#explain(error, frame.chunk.bytes.subarray(frame.start, frame.end));
+      if (error.code !== 'bad_payload') throw error;
+      this.accept(frame, error);
+      return;
+    }
+    if (this.requests?.take(frame)) this.inbox.acceptAnswer();
+    else this.accept(frame);
+  }
+
+  protected accept(frame: Frame, fault?: Error): void {
+    this.inbox.accept(frame, fault);
+  }
+
+  stalled(): void {
+    this.inbox.watched = true;
+    if (this.readHolds === 0 && (this.expectsAnswer || !this.inbox.isBackedUp)) this.intake.awaitBudget();
+  }
+
+  starved(): void {
+    this.inbox.watched = false;
+    if (!this.#peerEnded) return;
+    const cutShort =
+      this.intake.reader.buffered > 0 ? this.unfinishedFrame('truncated_frame', 'the input ended') : undefined;
+    if (this.reason === 'reset') this.error = cutShort ?? this.error;
+    this.drain(cutShort?.code ?? 'end', cutShort);
+  }
+
+  badInput(error: TagwireError): void {
+    this.drain(error.code, error.code === 'bad_control_frame' || error.bytes ? error : this.#explain(error));
+  }
+
+  progressed(): void {
+    this.intake.pump();
+    this.settle();
+  }
+
+  /** The error for a frame that was started and will not be finished. */
+  unfinishedFrame(code: CloseReason, what: string): TagwireError {
+    const { buffered, awaitedSize } = this.intake.reader;
+    const part = awaitedSize > 0 ? `${buffered} of a frame's ${awaitedSize} bytes` : `${buffered} bytes of a header`;
+    return this.#explain(peerError(code, `${what} after ${part}`));
+  }
+
+  #explain(error: TagwireError, bytes = this.intake.reader.peek(SAMPLE_BYTES)): TagwireError {
+    error.message += diagnose(bytes, this.wire.headers);
+    // Not enumerable, so that logging the error logs no payload.
+    return Object.defineProperty(error, 'bytes', { value: bytes });
+  }
+
+  /** Sends a plain frame. Throws `bad_message`, and then has written nothing. */
+  send(type: MessageType, message: unknown, header?: HeaderFields): boolean {
+    const writer = this.outbox.begin();
+    try {
+      this.wire.write(writer, type, message, header);
+    } catch (thrown) {
+      this.outbox.rollBack();
+      throw thrown;
+    }
+    return this.outbox.commit();
+  }
+
+  protected sendControl<Init>(id: number, type: MessageType<unknown, Init>, message: Init): void {
+    writeControl(this.outbox.begin(), id, type, message);
+    this.outbox.commit();
+  }
+
+  /** As `send`, inside a Call or a Result. */
+  protected sendWrapped(
+    id: number,
+    call: number,
+    typeId: number | undefined,
+    type: MessageType | undefined,
+    message: unknown,
+    outcome?: 'more' | Status,
+  ): boolean {
+    const writer = this.outbox.begin();
+    try {
+      writeWrapped(writer, id, call, typeId, type, message, outcome);
+    } catch (thrown) {
+      this.outbox.rollBack();
+      throw thrown;
+    }
+    return this.outbox.commit();
+  }
+
+  /** Sends a plain frame, and matches the frames that come to it. If it cannot be sent, the request rejects. */
+  request(request: Request, message: unknown): void {
+    this.requests ??= new Requests(this.wire, this.dispatcher, () =>
+      this.close(
+        'unanswered',
+        peerError('unanswered', 'a request timed out, and later answers could not be told apart'),
+      ),
+    );
+    try {
+      this.requests.add(request, (header) => this.send(request.type, message, header));
+    } catch (thrown) {
+      request.pending.reject(thrown);
+    }
+    this.readAhead();
+  }
+
+  /** Reads on for an answer. Not at once, since the caller may be one of this link's handlers. */
+  protected readAhead(): void {
+    if (this.intake.paused) queueMicrotask(() => this.intake.pump());
+  }
+
+  answer(delivery: Delivery, type: MessageType, message: unknown, _last: boolean): boolean {
+    return this.send(type, message, delivery.fields && { ...this.wire.defaultHeader, ...delivery.fields });
+  }
+
+  endCall(_call: number): void {}
+  confirm(_confirmation: Confirmation): void {}
+  abstract failed(delivery: Delivery, status: Status, reply: Reply | undefined): void;
+
+  /** What a request or a send learns about the end. */
+  lostError(): TagwireError {
+    const why = `${this.reason ?? 'closed'}${this.error ? `: ${this.error.message}` : ''}`;
+    return new TagwireError('connection_lost', `the connection has ended (${why})`, { cause: this.error });
+  }
+
+  /** Takes no more frames, handles those that were taken, and then half-closes. */
+  drain(reason: string, error?: Error): void {
+    this.blame(reason, error);
+    if (this.intake.discarded === undefined) {
+      this.readHolds++;
+      this.intake.stop();
+      this.inbox.watched = true;
+      if (this.expectsAnswer) this.requests?.rejectAll(this.lostError());
+      this.inputOver();
+    }
+    this.settle();
+  }
+
+  /** As `drain`, but messages that have not started fail. */
+  close(reason: string, error?: Error): void {
+    this.blame(reason, error);
+    this.outputOver();
+    const code = reason === 'shutdown' ? 'shutdown' : 'connection_closed';
+    this.inbox.abort(peerError(code, `the connection was closed (${reason}) before this message was handled`));
+    this.intake.takeRest();
+    this.drain(reason);
+  }
+
+  /** Drops the stream at once. What was read is still handled, unless `close` came first. */
+  cut(reason: string, error?: Error): void {
+    this.blame(reason, error);
+    this.stream.destroy();
+    this.outbox.discard();
+    this.outputOver();
+  }
+
+  protected blame(reason: string, error?: Error): void {
+    if (this.reason !== undefined) return;
+    this.reason = reason;
+    this.error = error;
+  }
+
+  /** Takes whichever step towards the end is due. */
+  protected settle(): void {
+    if (this.intake.discarded === undefined || this.inbox.pending > 0 || this.endHolds > 0 || this.#finished) return;
+    if (this.#gone) {
+      this.#finished = true;
+      this.finished();
+    } else if (!this.outbox.closed) {
+      this.outbox.end();
+      this.outputOver();
+    }
+    this.onFinish();
+  }
+
+  /** Moves to the stream that `wrap` makes of this one, after everything written so far. */
+  async upgrade(wrap: (stream: Duplex) => Promise<Duplex>): Promise<void> {
+    this.readHolds++;
+    this.inbox.hold();
+    // Reply first, then start TLS: so frames written in this turn of the event loop still go out as they are.
+    await new Promise((resolve) => setImmediate(resolve));
+    this.outbox.flush();
+    const plain = this.stream;
+    try {
+      if (this.reason !== undefined) throw this.lostError();
+      if (this.intake.reader.buffered > 0 || this.inbox.waiting > 0 || this.outbox.unsent > plain.writableLength) {
+        throw peerError('tls_failed', 'more plain frames were under way when TLS was to start');
+      }
+      stopListening(plain);
+      this.outbox.corked = true;
+      const secure = await wrap(plain);
+      this.outbox.stream = this.intake.stream = secure;
+      listenTo(secure, this);
+      if (this.reason !== undefined) throw this.lostError();
+    } catch (thrown) {
+      this.close('tls_failed', toError(thrown));
+      this.cut('tls_failed');
+      this.onClose();
+      throw thrown;
+    }
+    this.outbox.corked = false;
+    this.outbox.flush();
+    this.readHolds--;
+    this.inbox.unhold();
+    this.intake.pump();
+  }
+
+  onEnd(): void {
+    this.#peerEnded = true;
+    this.intake.pump();
+    this.onFinish();
+  }
+
+  /** Once everything has been sent and handled, a peer that stays open is not waited for long. */
+  onFinish(): void {
+    const { stream } = this;
+    if (!stream.writableFinished || this.#gone || this.intake.discarded === undefined) return;
+    if (this.#peerEnded) stream.destroy();
+    else this.#linger ??= setTimeout(() => stream.destroy(), LINGER_MS);
+  }
+
+  onError(error: Error): void {
+    this.blame('reset', error);
+  }
+
+  onClose(): void {
+    if (this.#gone) return;
+    if (!this.#peerEnded) this.blame('reset');
+    clearTimeout(this.#linger);
+    this.outbox.discard();
+    this.outputOver();
+    this.intake.salvage();
+    this.#gone = this.#peerEnded = true;
+    this.progressed();
+  }
+}

@@ -1,0 +1,78 @@
+// A route says which type a frame holds when its header does not.
+import type { FieldShape, MessageShape } from '../codec/shape.js';
+import type { Writer } from '../codec/writer.js';
+import type { Frame } from '../dispatch/delivery.js';
+import { suggest, TagwireError } from '../errors.js';
+import type { HeaderFields } from '../framing/layout.js';
+import { infoOf, type MessageType } from '../schema/message-type.js';
+import { propertyName } from '../schema/reflection.js';
+
+/** Named from the server's side, so that a server and its clients use the same object. */
+export type Route =
+  /** Every frame is this type. A client reads `outbound`, or else the declared reply, or else the same type. */
+  | { message: MessageType; outbound?: MessageType }
+  /** Every frame is a wrapper, whose oneof holds the message. The server's frames are `outbound`, or else the same. */
+  | { oneof: MessageType; outbound?: MessageType; echo?: readonly string[] }
+  /** Every frame is an envelope with an id or a type URL, and bytes. For a field that is an `Any`, name it as both. */
+  | { envelope: MessageType; typeField: string; payloadField: string; echo?: readonly string[] };
+
+/** A field that a reply repeats, so that a request can be known by it. */
+export interface Echo {
+  readonly name: string;
+  /** The most requests that it tells apart. */
+  readonly largest: number;
+  /** The field's value for the request with this number. */
+  valueOf(number: number): unknown;
+}
+
+export interface Router {
+  readonly echoes: readonly Echo[];
+  /** Narrows a frame to the message in it. Throws `bad_payload`. */
+  open(frame: Frame, consumers: { find(key: string): unknown }, maxObjects: number): void;
+  /** Writes a frame's payload. Throws `bad_message`. */
+  write(writer: Writer, type: MessageType, message: unknown, header: HeaderFields | undefined): void;
+}
+
+export function messageRouter(incoming: MessageType): Router {
+  infoOf(incoming);
+  return {
+    echoes: [],
+    open(frame) {
+      frame.key = incoming.typeName;
+    },
+    write: (writer, type, message) => infoOf(type).codec.write(writer, message),
+  };
+}
+
+export function shapeOf(type: MessageType): MessageShape {
+  const { shape } = infoOf(type);
+  if (shape !== undefined) return shape;
+  throw new TagwireError('bad_option', `a route needs ${type.typeName} as a class from generate or loadSchema`);
+}
+
+/** A single field outside any oneof, by its name in the schema or in code. */
+export function fieldOf(shape: MessageShape, name: string, role: string): FieldShape {
+  const fields = shape.fields.filter(({ oneof, rule }) => oneof === undefined && rule !== 'repeated' && rule !== 'map');
+  const field = fields.find((each) => each.name === propertyName(String(name)));
+  if (field !== undefined) return field;
+  const names = fields.map((each) => each.name);
+  const hint = suggest(String(name), names) || `; it has ${names.join(', ') || 'none'}`;
+  throw new TagwireError('bad_option', `${role}: ${shape.name} has no single field ${JSON.stringify(name)}${hint}`);
+}
+
+export function echoesOf(shape: MessageShape, names: readonly string[] = []): Echo[] {
+  return names.map((given) => {
+    const { name, type } = fieldOf(shape, given, 'echo');
+    if (type === 'string') return { name, largest: 2 ** 30, valueOf: String };
+    if (type === 'bytes') return { name, largest: 2 ** 30, valueOf: (number) => Buffer.from(String(number)) };
+    const counts = typeof type === 'string' && /int|fixed/.test(type);
+    return { name, largest: counts ? 2 ** 30 : 0, valueOf: counts && type.endsWith('64') ? BigInt : Number };
+  });
+}
+
+/** The echoed fields of a request's header, as the start of its reply's wrapper. */
+export function echoed(echoes: readonly Echo[], header: HeaderFields | undefined): Record<string, unknown> {
+  const fields: Record<string, unknown> = {};
+  if (header !== undefined) for (const { name } of echoes) fields[name] = header[name];
+  return fields;
+}
