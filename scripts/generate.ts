@@ -1,14 +1,21 @@
 // `npm run generate` rewrites every checked-in folder of generated code; with `-- --check` it only compares.
+import { existsSync, readdirSync } from 'node:fs';
 import { relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { parseArgs } from 'node:util';
 import { type GenerateOptions, generate } from '../src/codegen/generate.js';
 import { TagwireError } from '../src/errors.js';
 
-/** Paths are from the root of the repository. */
-const TARGETS: GenerateOptions[] = [{ out: 'src/gen', proto: 'proto', runtime: '../schema/runtime.js' }];
-
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+
+/** The package's own messages, and those of each example that has a `proto` folder. */
+const TARGETS: GenerateOptions[] = [
+  { out: 'src/gen', proto: 'proto', runtime: '../schema/runtime.js' },
+  ...readdirSync('examples')
+    .filter((name) => existsSync(`examples/${name}/proto`))
+    .map((name) => ({ out: `examples/${name}/gen`, proto: `examples/${name}/proto`, include: 'proto' })),
+];
+
 const { values } = parseArgs({ options: { check: { type: 'boolean' }, 'accept-id-changes': { type: 'boolean' } } });
 
 for (const target of TARGETS) {
