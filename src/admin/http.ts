@@ -1,0 +1,109 @@
+import { createServer } from 'node:http';
+import type { AddressInfo, Socket } from 'node:net';
+import { checkKeys, TagwireError } from '../errors.js';
+import { bind } from '../server/bind.js';
+import { addressOf } from '../transport/address.js';
+import { Access } from './access.js';
+import { Router } from './routes.js';
+import type { Source } from './snapshot.js';
+
+export interface AdminOptions {
+  /** 9998 by default; 0 picks a free one. */
+  port?: number | undefined;
+  /** Loopback by default. Any other address needs a `token`. */
+  host?: string | undefined;
+  /** Demanded as `Authorization: Bearer TOKEN` on all but `/healthz` and `/readyz`. */
+  token?: string | undefined;
+  /** Further DNS names that clients reach it by. It needs a `token`. */
+  allowedHosts?: readonly string[] | undefined;
+}
+
+/** A running admin server. */
+export interface Admin {
+  readonly port: number;
+  /** Stops listening, and ends its connections and any profile. Call it after the server's `shutdown`. */
+  close(): Promise<void>;
+}
+
+const DEFAULT_PORT = 9998;
+/** Within the descriptors that the default `maxConnections` leaves free. */
+const MOST_SOCKETS = 64;
+/** To take the last answer and send the next request. */
+const PATIENCE_MS = 30_000;
+
+const HEADERS = {
+  'cache-control': 'no-store',
+  'content-security-policy':
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+    "base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+  'cross-origin-resource-policy': 'same-origin',
+  'referrer-policy': 'no-referrer',
+  'x-content-type-options': 'nosniff',
+};
+
+/** Serves the admin routes from a source, which may be one probe or the sum of many. */
+export async function serveAdmin(source: Source, options: AdminOptions = {}): Promise<Admin> {
+  checkKeys(options, ['port', 'host', 'token', 'allowedHosts'], 'startAdmin');
+  const address = addressOf({ host: options.host, port: options.port ?? DEFAULT_PORT });
+  const router = new Router(source, new Access(address.host, options.token, options.allowedHosts));
+  /** The sockets that no answer is being made for, the longest waiting first, and the rest. */
+  const waiting = new Map<Socket, NodeJS.Timeout>();
+  const sockets = new Set<Socket>();
+
+  const stopWaiting = (socket: Socket): void => {
+    clearTimeout(waiting.get(socket));
+    waiting.delete(socket);
+  };
+  const wait = (socket: Socket): void => {
+    stopWaiting(socket);
+    if (sockets.has(socket))
+      waiting.set(
+        socket,
+        setTimeout(() => drop(socket), PATIENCE_MS),
+      );
+  };
+  const drop = (socket: Socket): void => {
+    stopWaiting(socket);
+    sockets.delete(socket);
+    socket.destroy();
+  };
+
+  // `bind` listens on both loopback addresses. A server that is handed its sockets has no deadlines but those above.
+  const http = createServer(async (request, response) => {
+    const gone = new AbortController();
+    response.once('close', () => gone.abort());
+    stopWaiting(request.socket);
+    const { status, type, body, headers } = await router.answer(request, gone.signal);
+    wait(request.socket);
+    response.writeHead(status, {
+      ...HEADERS,
+      ...headers,
+      'content-type': type,
+      'content-length': Buffer.byteLength(body),
+    });
+    response.end(body);
+  });
+
+  const accept = (socket: Socket): void => {
+    sockets.add(socket.once('close', () => drop(socket)));
+    wait(socket);
+    http.emit('connection', socket);
+    // The idlest goes and not the newest, so that silent sockets cannot keep a health check out.
+    if (sockets.size > MOST_SOCKETS) drop(waiting.keys().next().value as Socket);
+  };
+
+  const listeners = await bind(address, accept).catch(({ message, cause }: TagwireError) => {
+    throw new TagwireError('listen_failed', `the admin server ${message.replace('--port', '--admin-port')}`, { cause });
+  });
+  // A failed accept costs one request, and must not end the process that is being watched.
+  for (const listener of listeners) listener.on('error', () => {});
+
+  return {
+    port: (listeners[0].address() as AddressInfo).port,
+    async close() {
+      const closed = listeners.map((listener) => new Promise((resolve) => listener.close(resolve)));
+      for (const socket of sockets) drop(socket);
+      await Promise.all(closed);
+    },
+  };
+}

@@ -1,0 +1,166 @@
+import { AggregatorRegistry, prometheusContentType } from 'prom-client';
+import type { Counts } from '../dispatch/stats.js';
+import type { CloseReason, FailureCode } from '../errors.js';
+import { BOUNDS, type Histogram } from './histogram.js';
+import type { Snapshot, TypeSnapshot } from './snapshot.js';
+
+type Labels = Record<string, string>;
+
+interface Sample {
+  labels: Labels;
+  /** Null is a limit that is off. */
+  value: number | null;
+  metricName?: string;
+}
+
+export const METRICS_TYPE: string = prometheusContentType;
+
+/** Not a name that a protobuf message can have. */
+const UNKNOWN = '(unknown)';
+
+// Every code of tagwire's own has its series from the start. So no peer adds one, and `increase` sees the first failure.
+const NO_FAILURES: Record<Exclude<FailureCode, 'unknown_type'>, 0> = {
+  bad_payload: 0,
+  refused: 0,
+  internal: 0,
+  timeout: 0,
+  dropped: 0,
+  connection_closed: 0,
+  shutdown: 0,
+};
+const NO_STRAYS: Partial<Record<FailureCode, 0>> = {
+  unknown_type: 0,
+  bad_payload: 0,
+  connection_closed: 0,
+  shutdown: 0,
+};
+const NO_CLOSES: Record<CloseReason, 0> = {
+  end: 0,
+  reset: 0,
+  closed: 0,
+  destroyed: 0,
+  replaced: 0,
+  shutdown: 0,
+  bad_header: 0,
+  frame_too_large: 0,
+  truncated_frame: 0,
+  http_request: 0,
+  bad_control_frame: 0,
+  bad_proxy_header: 0,
+  tls_failed: 0,
+  connect_failed: 0,
+  too_many_refusals: 0,
+  too_many_connections: 0,
+  unanswered: 0,
+  slow_reader: 0,
+  frame_timeout: 0,
+  handshake_timeout: 0,
+  idle_timeout: 0,
+  claim_timeout: 0,
+};
+
+function family(type: string, name: string, help: string, samples: Sample[] | number | null): object {
+  const values = (Array.isArray(samples) ? samples : [{ labels: {}, value: samples }]).map((sample) => ({
+    ...sample,
+    value: sample.value ?? Infinity,
+  }));
+  return { type, name, help, values, aggregator: 'first' };
+}
+
+const counter = family.bind(undefined, 'counter');
+const gauge = family.bind(undefined, 'gauge');
+
+function histogram(name: string, help: string, series: [Labels, Histogram][]): object {
+  const samples = series.flatMap(([labels, { counts, sum }]): Sample[] => {
+    let total = 0;
+    const buckets = counts.map((count, index) => {
+      total += count;
+      return { metricName: `${name}_bucket`, labels: { ...labels, le: String(BOUNDS[index] ?? '+Inf') }, value: total };
+    });
+    return [
+      ...buckets,
+      { metricName: `${name}_sum`, labels, value: sum },
+      { metricName: `${name}_count`, labels, value: total },
+    ];
+  });
+  return family('histogram', name, help, samples);
+}
+
+function tally(label: string, counts: Record<string, number>, labels: Labels = {}): Sample[] {
+  return Object.entries(counts).map(([name, value]) => ({ labels: { ...labels, [label]: name }, value }));
+}
+
+/** A snapshot in Prometheus's text format. */
+export function renderMetrics(snapshot: Snapshot): Promise<string> {
+  const types = Object.entries(snapshot.types);
+  const byType = (pick: (stats: TypeSnapshot) => number | null): Sample[] =>
+    types.map(([type, stats]) => ({ labels: { type }, value: pick(stats) }));
+  const counted = (key: Exclude<keyof Counts, 'failures'>): Sample[] => [
+    ...byType((stats) => stats[key]),
+    { labels: { type: UNKNOWN }, value: snapshot.unknown[key] },
+  ];
+  const failures = [
+    ...types.flatMap(([type, stats]) => tally('code', { ...NO_FAILURES, ...stats.failures }, { type })),
+    ...tally('code', { ...NO_STRAYS, ...snapshot.unknown.failures }, { type: UNKNOWN }),
+  ];
+  const families = [
+    counter('tagwire_messages_received_total', 'Messages read.', counted('received')),
+    counter('tagwire_messages_handled_total', 'Messages that succeeded.', counted('handled')),
+    counter('tagwire_messages_failed_total', 'Messages that failed.', failures),
+    gauge('tagwire_messages_pending', 'Messages read and not finished.', counted('pending')),
+    counter('tagwire_received_bytes_total', 'Payload bytes read.', counted('bytes')),
+    gauge(
+      'tagwire_channel_depth',
+      'Messages in the channel.',
+      byType((stats) => stats.queued),
+    ),
+    gauge(
+      'tagwire_channel_capacity',
+      'Messages that the channel can hold.',
+      byType((stats) => stats.capacity),
+    ),
+    gauge(
+      'tagwire_channel_waiting_connections',
+      'Connections paused until the channel has room.',
+      byType((stats) => stats.waiting),
+    ),
+    gauge(
+      'tagwire_tasks_busy',
+      'Handlers running.',
+      byType((stats) => stats.busy),
+    ),
+    gauge(
+      'tagwire_tasks_limit',
+      'Handlers that may run at once.',
+      byType((stats) => stats.concurrency),
+    ),
+    gauge(
+      'tagwire_oldest_task_age_seconds',
+      'Age of the longest-running handler.',
+      byType((stats) => stats.oldestTaskMs / 1000),
+    ),
+    histogram(
+      'tagwire_handler_duration_seconds',
+      'Time in a handler, estimated from samples.',
+      types.map(([type, stats]) => [{ type }, stats.handlerTime]),
+    ),
+    gauge('tagwire_connections', 'Connections open.', snapshot.connections),
+    gauge('tagwire_connections_limit', 'The maxConnections limit.', snapshot.maxConnections),
+    counter(
+      'tagwire_connections_closed_total',
+      'Connections ended or turned away.',
+      tally('reason', { ...NO_CLOSES, ...snapshot.closes }),
+    ),
+    gauge('tagwire_buffered_bytes', 'Bytes read and not finished.', snapshot.bufferedBytes),
+    gauge('tagwire_buffered_limit_bytes', 'The maxBufferedBytes limit.', snapshot.maxBufferedBytes),
+    gauge('tagwire_unsent_bytes', 'Bytes that peers have yet to take.', snapshot.unsentBytes),
+    histogram('tagwire_event_loop_delay_seconds', 'How late a 50 ms timer fires.', [[{}, snapshot.eventLoopDelay]]),
+    gauge('tagwire_ready', '1 until shutdown begins.', Number(snapshot.ready)),
+    gauge('tagwire_processes', 'Serving processes in these sums.', snapshot.processes),
+    counter('process_cpu_seconds_total', 'User and system CPU time.', snapshot.cpuSeconds),
+    gauge('process_resident_memory_bytes', 'Resident memory.', snapshot.residentBytes),
+    gauge('process_start_time_seconds', 'When the process started, since 1970.', snapshot.startTime / 1000),
+  ];
+  // prom-client's Histogram takes only single observations; this is its way in for values that were counted elsewhere.
+  return AggregatorRegistry.aggregate([families]).metrics();
+}

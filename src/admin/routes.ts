@@ -1,0 +1,143 @@
+import { readFile } from 'node:fs/promises';
+import type { IncomingMessage } from 'node:http';
+import { createRequire } from 'node:module';
+import { extname } from 'node:path';
+import { suggest, TagwireError, toError } from '../errors.js';
+import { type Access, isCrossSite } from './access.js';
+import { BOUNDS } from './histogram.js';
+import { METRICS_TYPE, renderMetrics } from './metrics.js';
+import type { ProfileRequest, Source } from './snapshot.js';
+
+export interface Answer {
+  status: number;
+  type: string;
+  body: string | Buffer;
+  headers?: Record<string, string>;
+}
+
+type Route = (query: URLSearchParams, signal: AbortSignal) => Answer | Promise<Answer>;
+
+const LONGEST_PROFILE_SECONDS = 300;
+const JSON_TYPE = 'application/json; charset=utf-8';
+const FILE_TYPES: Record<string, string> = {
+  '.html': 'text/html; charset=utf-8',
+  '.css': 'text/css; charset=utf-8',
+  '.js': 'text/javascript; charset=utf-8',
+  '.svg': 'image/svg+xml',
+};
+const OWN_ASSETS = ['style.css', 'icon.svg', 'main.js', 'charts.js', 'format.js', 'rates.js', 'tables.js'];
+const UPLOT_ASSETS = ['uPlot.esm.js', 'uPlot.min.css'];
+
+const text = (status: number, line: string): Answer => ({
+  status,
+  type: 'text/plain; charset=utf-8',
+  body: `${line}\n`,
+});
+const json = (value: object): Answer => ({ status: 200, type: JSON_TYPE, body: `${JSON.stringify(value)}\n` });
+
+async function file(path: string | URL): Promise<Answer> {
+  return { status: 200, type: FILE_TYPES[extname(String(path))], body: await readFile(path) };
+}
+
+const ownFile = (name: string): Promise<Answer> => file(new URL(`../../assets/dashboard/${name}`, import.meta.url));
+const uplotFile = (name: string): Promise<Answer> => file(createRequire(import.meta.url).resolve(`uplot/dist/${name}`));
+
+/** A request only ever picks from this list, and never names a path. */
+const ASSETS = new Map<string, Route>([
+  ...OWN_ASSETS.map((name): [string, Route] => [`/assets/${name}`, () => ownFile(name)]),
+  ...UPLOT_ASSETS.map((name): [string, Route] => [`/assets/${name}`, () => uplotFile(name)]),
+]);
+
+function profileRequestOf(query: URLSearchParams): ProfileRequest {
+  const refuse = (why: string): never => {
+    throw new TagwireError('bad_option', why);
+  };
+  for (const key of query.keys())
+    if (key !== 'seconds' && key !== 'worker') refuse('a profile takes only seconds and worker');
+  const [seconds, worker] = [Number(query.get('seconds') ?? 10), query.get('worker')];
+  if (!(seconds > 0 && seconds <= LONGEST_PROFILE_SECONDS)) {
+    refuse(`seconds must be a number above 0, and at most ${LONGEST_PROFILE_SECONDS}`);
+  }
+  if (worker !== null && !/^\d{1,9}$/.test(worker)) refuse("worker must be a worker's number");
+  return { seconds, worker: worker === null ? undefined : Number(worker) };
+}
+
+/** Decides the answer to each request. It knows nothing of sockets. */
+export class Router {
+  readonly #source: Source;
+  readonly #access: Access;
+  #profiling = false;
+
+  /** These tell nothing about the traffic, and are asked for by balancers and browsers that cannot send a token. */
+  readonly #open = new Map<string, Route>([
+    ['/healthz', () => text(200, 'ok')],
+    ['/readyz', async () => ((await this.#source.snapshot()).ready ? text(200, 'ready') : text(503, 'not ready'))],
+    ...ASSETS,
+  ]);
+
+  readonly #guarded = new Map<string, Route>([
+    ['/', () => ownFile('index.html')],
+    [
+      '/metrics',
+      async () => ({ status: 200, type: METRICS_TYPE, body: await renderMetrics(await this.#source.snapshot()) }),
+    ],
+    ['/stats', async () => json({ ...(await this.#source.snapshot()), bucketSeconds: BOUNDS })],
+    ['/debug/tasks', async () => json(await this.#source.tasks())],
+    ['/debug/profile', (query, signal) => this.#profile(profileRequestOf(query), signal)],
+  ]);
+
+  constructor(source: Source, access: Access) {
+    this.#source = source;
+    this.#access = access;
+  }
+
+  /** Never rejects. The signal aborts when the client has gone. */
+  async answer(request: IncomingMessage, signal: AbortSignal): Promise<Answer> {
+    try {
+      return await this.#route(request, signal);
+    } catch (thrown) {
+      const isBadRequest = thrown instanceof TagwireError && thrown.code === 'bad_option';
+      return text(isBadRequest ? 400 : 503, toError(thrown).message);
+    }
+  }
+
+  async #route({ url = '/', method = 'GET', headers }: IncomingMessage, signal: AbortSignal): Promise<Answer> {
+    const [, path, query] = /^([^?]*)(.*)$/s.exec(url) as string[];
+    if (!this.#access.knowsHost(headers)) {
+      return text(403, "the Host header is not this server's; use its address, or add the name to allowedHosts");
+    }
+    // Another site may link to the dashboard, which it can neither read nor frame.
+    if (path !== '/' && isCrossSite(headers)) return text(403, 'requests from other sites are refused');
+
+    const route = this.#open.get(path) ?? this.#guarded.get(path);
+    if (route === undefined) {
+      const paths = ['/healthz', '/readyz', ...this.#guarded.keys()];
+      return text(404, `there is no such page${suggest(path, paths) || `; try ${paths.join(', ')}`}`);
+    }
+    const methods = path === '/debug/profile' ? ['GET'] : ['GET', 'HEAD'];
+    if (!methods.includes(method)) return { ...text(405, 'use GET'), headers: { allow: methods.join(', ') } };
+    if (this.#open.has(path) || this.#access.hasToken(headers)) return route(new URLSearchParams(query), signal);
+
+    // The page holds no data, and asks for the token itself.
+    const refusal =
+      path === '/' ? await ownFile('index.html') : text(401, 'send the token as "Authorization: Bearer TOKEN"');
+    return { ...refusal, status: 401, headers: { 'www-authenticate': 'Bearer realm="tagwire"' } };
+  }
+
+  async #profile(request: ProfileRequest, signal: AbortSignal): Promise<Answer> {
+    if (this.#profiling) return text(409, 'a profile is being taken already; ask again when it is done');
+    this.#profiling = true;
+    try {
+      const body = await this.#source.profile(request, signal);
+      const name = `tagwire-${new Date().toISOString().replace(/[-:]|\.\d+/g, '')}.cpuprofile`;
+      return {
+        status: 200,
+        type: JSON_TYPE,
+        body,
+        headers: { 'content-disposition': `attachment; filename="${name}"` },
+      };
+    } finally {
+      this.#profiling = false;
+    }
+  }
+}
