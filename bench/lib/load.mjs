@@ -1,0 +1,73 @@
+// The other end of the measured server: raw sockets and frames that were made beforehand.
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { obey, settings } from './child.mjs';
+import { framesOf } from './frames.mjs';
+import { WORKLOADS } from './workloads.mjs';
+
+const frames = framesOf(WORKLOADS[settings.workload], settings.layout);
+/** About a megabyte, so that one write fills many of the server's reads. */
+const block = Buffer.concat(frames.map(({ bytes }) => bytes));
+const blockWeight = frames.reduce((sum, { weight }) => sum + weight, 0);
+const sockets = [];
+const sent = { count: 0, weight: 0 };
+const inbox = Buffer.alloc(65_536);
+let receivedBytes = 0;
+
+const write = (socket, bytes) => new Promise((resolve) => socket.write(bytes, resolve));
+
+function take(size) {
+  receivedBytes += size;
+}
+
+async function dial() {
+  const { port, localAddress } = settings;
+  const socket = connect({ port, localAddress, host: '127.0.0.1', onread: { buffer: inbox, callback: take } });
+  await once(socket.setNoDelay(), 'connect');
+  sockets.push(socket);
+}
+
+function note(count, weight) {
+  sent.count += count;
+  sent.weight += weight;
+}
+
+await obey(
+  { frameBytes: block.length / frames.length },
+  {
+    async open({ connections }) {
+      for (let left = connections; left > 0; left -= 250) {
+        await Promise.all(Array.from({ length: Math.min(left, 250) }, dial));
+      }
+    },
+    /** Keeps every socket's buffer full. */
+    async flood({ ms }) {
+      const end = performance.now() + ms;
+      const fill = async (socket) => {
+        for (; performance.now() < end; note(frames.length, blockWeight)) await write(socket, block);
+      };
+      await Promise.all(sockets.map(fill));
+      return sent;
+    },
+    /** One frame on each connection. */
+    sweep() {
+      for (const socket of sockets) {
+        const { bytes, weight } = frames[sent.count % frames.length];
+        socket.write(bytes);
+        note(1, weight);
+      }
+      return sent;
+    },
+    /** Most of a frame on each connection, and after a wait the rest. */
+    async stall({ ms }) {
+      const [{ bytes, weight }] = frames;
+      for (const socket of sockets) socket.write(bytes.subarray(0, -1024));
+      await sleep(ms);
+      await Promise.all(sockets.map((socket) => write(socket, bytes.subarray(-1024))));
+      note(sockets.length, sockets.length * weight);
+      return sent;
+    },
+    received: () => ({ count: receivedBytes / frames[0].bytes.length, weight: 0 }),
+  },
+);

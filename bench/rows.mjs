@@ -1,0 +1,143 @@
+// What is measured, and what tagwire aims for. A row runs one trial for each entry; its first entry is the subject.
+// A target compares a figure of the subject's with that of the entry `against`, or without one takes it as it is.
+import * as trials from './lib/trials.mjs';
+
+const entry = (peer, settings) => ({ name: peer, peer, ...settings });
+const entries = (...peers) => peers.map((peer) => entry(peer));
+const variant = (name, settings) => entry('tagwire', { name, ...settings });
+const EVERYONE = entries('tagwire', 'protobufjs', 'protobufjs-reader', 'ts-proto', 'go', 'netty', 'cpp');
+
+/** Ten times as much may cost ten times as much: `inverse` turns a ratio of rates into one of costs. */
+const linear = (against, figure = 'rate') => [{ against, figure, inverse: true, atMost: 10 }];
+
+export const ROWS = {
+  sightings: {
+    title: 'Sightings, synchronous handler',
+    entries: EVERYONE,
+    targets: [
+      { against: 'protobufjs', atLeast: 2 },
+      { against: 'go', atLeast: 1.7 },
+      { against: 'netty', atLeast: 1.3 },
+    ],
+  },
+  async: {
+    title: 'Sightings, async handler',
+    entries: [entry('tagwire', { consumer: 'async' }), entry('go')],
+    targets: [{ against: 'go', atLeast: 1 }],
+  },
+  batch: {
+    title: 'Sightings, `handleBatch`',
+    entries: [entry('tagwire', { consumer: 'batch' }), entry('go')],
+    targets: [{ against: 'go', atLeast: 1.5 }],
+  },
+  telemetry: {
+    title: 'Nested telemetry',
+    workload: 'telemetry',
+    entries: EVERYONE,
+    targets: [{ against: 'protobufjs', atLeast: 1.5 }],
+  },
+  blobs: {
+    title: '64 KiB blobs',
+    workload: 'blobs',
+    entries: entries('tagwire', 'protobufjs', 'ts-proto', 'go', 'netty', 'cpp'),
+  },
+  mixed: {
+    title: 'Twenty types, mixed',
+    workload: 'mixed20',
+    entries: entries('tagwire', 'protobufjs', 'ts-proto', 'go'),
+  },
+  delimited: {
+    title: 'Sightings, `delimited` layout',
+    entries: [variant('delimited', { layout: 'delimited' }), variant('the default layout')],
+    targets: [{ against: 'the default layout', atLeast: 0.8 }],
+  },
+  admin: {
+    title: 'Sightings, admin server on',
+    entries: [variant('admin on', { admin: true }), variant('admin off')],
+    targets: [{ against: 'admin off', atLeast: 0.95 }],
+  },
+  send: {
+    title: 'Encode and send, from the client',
+    trial: trials.send,
+    entries: entries('tagwire', 'protobufjs'),
+    targets: [{ against: 'protobufjs', atLeast: 2 }],
+  },
+  requests: {
+    title: 'Requests, 64 in flight',
+    trial: trials.requests,
+    warmUpMs: 3000,
+    entries: entries('tagwire', 'grpc'),
+    targets: [{ against: 'grpc', atLeast: 20 }],
+  },
+  latency: {
+    title: 'One request at a time',
+    trial: trials.latency,
+    figures: ['median', 'p99'],
+    entries: entries('tagwire', 'net'),
+    targets: [
+      { against: 'net', figure: 'median', atMost: 1.3 },
+      { against: 'net', figure: 'p99', atMost: 1.3 },
+    ],
+  },
+  connections: {
+    title: '10,000 connections, one frame a read',
+    trial: trials.sweep,
+    connections: 10_000,
+    entries: entries('tagwire', 'net'),
+    targets: [{ against: 'net', atLeast: 0.8 }],
+  },
+  idle: {
+    title: 'Memory for an idle connection',
+    trial: trials.idleMemory,
+    figures: ['bytes'],
+    warmUpMs: 0,
+    rounds: 3,
+    entries: entries('tagwire', 'net'),
+    targets: [{ against: 'net', figure: 'bytes', atMost: 1.5 }],
+  },
+  broadcast: {
+    title: 'Broadcast to 1,000 peers',
+    trial: trials.broadcast,
+    connections: 1000,
+    entries: entries('tagwire', 'net'),
+    targets: [{ against: 'net', atLeast: 0.9 }],
+  },
+  'scale-size': {
+    title: 'Cost of a frame ten times the size',
+    entries: [variant('640 KiB', { workload: 'blobs640' }), variant('64 KiB', { workload: 'blobs' })],
+    targets: linear('64 KiB'),
+  },
+  'scale-types': {
+    title: 'Cost of a message among ten times the types',
+    entries: [
+      variant('200 types', { workload: 'mixed200', warmUpMs: 4000 }),
+      variant('20 types', { workload: 'mixed20' }),
+    ],
+    targets: linear('20 types'),
+  },
+  'scale-connections': {
+    title: 'Cost of a frame from each of ten times the connections',
+    trial: trials.sweep,
+    figures: ['sweeps'],
+    entries: [
+      variant('10,000 connections', { connections: 10_000 }),
+      variant('1,000 connections', { connections: 1000 }),
+    ],
+    targets: linear('1,000 connections', 'sweeps'),
+  },
+  peak: {
+    title: 'Peak memory, 300 peers with most of a 4 MiB frame each',
+    trial: trials.peakMemory,
+    workload: 'blobs4m',
+    connections: 300,
+    figures: ['peak'],
+    warmUpMs: 0,
+    rounds: 3,
+    entries: entries('tagwire'),
+    targets: [{ figure: 'peak', atMost: 700 }],
+  },
+};
+
+const USUAL = { trial: trials.flood, workload: 'sightings', figures: ['rate'], targets: [], warmUpMs: 1500, rounds: 7 };
+
+export const rowNamed = (name) => ({ name, ...USUAL, ...ROWS[name] });

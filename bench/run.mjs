@@ -1,0 +1,153 @@
+// `npm run bench`: measures the built package beside its peers. docs/performance.md explains the method.
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { parseArgs } from 'node:util';
+import { CORES, leaveMeasuredCore, startActor } from './lib/actor.mjs';
+import { chart } from './lib/chart.mjs';
+import { ROOT } from './lib/paths.mjs';
+import { Missing, PEERS, prepare } from './lib/peers.mjs';
+import { hardware, markdown, terminalText } from './lib/report.mjs';
+import { writeSchemas } from './lib/workloads.mjs';
+import { ROWS, rowNamed } from './rows.mjs';
+
+const HELP = `Usage: npm run bench -- [ROW...] [options]
+
+  --all             every row; with neither this nor a row, sightings alone
+  --peers A,B       only these peers, besides tagwire
+  --rounds N        rounds for each entry (7; 3 for the memory rows)
+  --round-ms N      the length of a round (500)
+  --cpu-prof DIR    write a CPU profile of each measured tagwire process to DIR
+  --write           rewrite the table in docs/performance.md and its chart; with no row, it implies --all
+
+Rows:  ${Object.keys(ROWS).join(', ')}
+Peers: ${Object.keys(PEERS).join(', ')}`;
+
+const OPTIONS = {
+  all: { type: 'boolean' },
+  peers: { type: 'string' },
+  rounds: { type: 'string' },
+  'round-ms': { type: 'string', default: '500' },
+  'cpu-prof': { type: 'string' },
+  write: { type: 'boolean' },
+  help: { type: 'boolean', short: 'h' },
+};
+
+function readArguments() {
+  const { values, positionals } = parseArgs({ options: OPTIONS, allowPositionals: true });
+  const known = (what, table) => (name) => {
+    if (Object.hasOwn(table, name)) return name;
+    throw new Error(`there is no ${what} "${name}"`);
+  };
+  const whole = (flag) => {
+    if (values[flag] === undefined || /^[1-9]\d*$/.test(values[flag])) return values[flag] && Number(values[flag]);
+    throw new Error(`--${flag} must be a whole number above 0`);
+  };
+  if (values.write && values['cpu-prof']) throw new Error('profiling slows tagwire, so it cannot go with --write');
+  const named = positionals.map(known('row', ROWS));
+  const all = values.all || (values.write && named.length === 0);
+  return {
+    ...values,
+    rows: (all ? Object.keys(ROWS) : named.length > 0 ? named : ['sightings']).map(rowNamed),
+    peers: ['tagwire', ...(values.peers?.split(',').map(known('peer', PEERS)) ?? Object.keys(PEERS))],
+    rounds: whole('rounds'),
+    roundMs: whole('round-ms'),
+  };
+}
+
+/** The versions of each wanted peer that can run here. */
+function preparePeers({ rows, peers }) {
+  const versions = new Map();
+  for (const name of new Set(rows.flatMap(({ entries }) => entries.map(({ peer }) => peer)))) {
+    try {
+      if (peers.includes(name)) versions.set(name, prepare(name));
+    } catch (error) {
+      if (!(error instanceof Missing)) throw error;
+      console.log(`skipped ${name}: ${error.message}`);
+    }
+  }
+  return versions;
+}
+
+function profileFlags(row, { name, peer }, folder) {
+  if (folder === undefined || peer !== 'tagwire') return [];
+  const file = `${row.name}-${name.replace(/\W+/g, '-')}.cpuprofile`;
+  return ['--cpu-prof', `--cpu-prof-dir=${resolve(folder)}`, `--cpu-prof-name=${file}`];
+}
+
+async function measure(row, entries, options) {
+  const actors = [];
+  const start = async (...args) => actors[actors.push(await startActor(...args)) - 1];
+  const rounds = new Map(entries.map(({ name }) => [name, []]));
+  try {
+    const runners = [];
+    for (const entry of entries) {
+      const { workload, connections } = row;
+      const nodeFlags = profileFlags(row, entry, options['cpu-prof']);
+      const run = await row.trial({ workload, connections, nodeFlags, ...entry }, start);
+      // In two parts, so that what happens between rounds is warm too.
+      const warmUpMs = entry.warmUpMs ?? PEERS[entry.peer].warmUpMs ?? row.warmUpMs;
+      for (let part = 0; part < 2 && warmUpMs > 0; part++) await run(warmUpMs / 2);
+      runners.push({ name: entry.name, run });
+    }
+    for (let round = 0; round < (options.rounds ?? row.rounds); round++) {
+      for (const { name, run } of runners) rounds.get(name).push(await run(options.roundMs));
+      runners.reverse();
+    }
+  } finally {
+    for (const actor of actors.reverse()) await actor.stop();
+  }
+  return { row, rounds };
+}
+
+function writeDocs(results, versions) {
+  const page = join(ROOT, 'docs/performance.md');
+  const marked = /(?<=<!-- bench:start -->\n).*?(?=<!-- bench:end -->)/s;
+  const text = readFileSync(page, 'utf8');
+  if (!marked.test(text)) throw new Error(`${page} needs the lines <!-- bench:start --> and <!-- bench:end -->`);
+  const command = ['npm run bench --', ...process.argv.slice(2)].join(' ');
+  writeFileSync(
+    page,
+    text.replace(marked, () => `${markdown(results, { command, versions })}\n`),
+  );
+  mkdirSync(join(ROOT, 'docs/images'), { recursive: true });
+  writeFileSync(join(ROOT, 'docs/images/performance.svg'), chart(results));
+  console.log('wrote docs/performance.md and docs/images/performance.svg');
+}
+
+async function main(options) {
+  writeSchemas();
+  const peers = preparePeers(options);
+  const versions = [...new Set(peers.values())];
+  leaveMeasuredCore();
+  console.log(`${hardware()}\n${versions.join('; ')}`);
+  if (CORES === undefined) console.log('Processes are not pinned: that needs taskset and two cores.');
+  console.log('Rates are for each CPU-second of the measured process: the median, then the range of the rounds.\n');
+  const results = [];
+  for (const row of options.rows) {
+    try {
+      results.push(
+        await measure(
+          row,
+          row.entries.filter(({ peer }) => peers.has(peer)),
+          options,
+        ),
+      );
+      console.log(terminalText(results.at(-1)));
+    } catch (error) {
+      console.log(`${row.name}: FAILED: ${error.message}\n`);
+      results.push({ row, rounds: new Map() });
+      process.exitCode = 1;
+    }
+  }
+  if (options.write) writeDocs(results, versions);
+}
+
+let options;
+try {
+  options = readArguments();
+} catch (error) {
+  console.error(`${error.message}\n\n${HELP}`);
+  process.exit(2);
+}
+if (options.help) console.log(HELP);
+else await main(options);
