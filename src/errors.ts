@@ -43,7 +43,11 @@ export type ErrorCode =
   | 'channel_closed'
   | 'stale_code'
   | 'id_changed'
-  | 'missing_package';
+  | 'missing_package'
+  | 'nats_failed'
+  | 'nats_mismatch'
+  | 'too_large_for_nats'
+  | 'too_many_deliveries';
 
 /** An error raised by tagwire. Branch on `code`, which is stable; `message` is for people. */
 export class TagwireError extends Error {

@@ -60,7 +60,7 @@ export class Client {
     const supervisor = this.#supervisor;
     const { spool, ended } = supervisor;
     if (ended !== undefined && this.#pinned === undefined) {
-      supervisor.noteDropped(1, ended);
+      supervisor.noteDropped(ended);
       return false;
     }
     const link = this.#pinned ?? spool.direct;

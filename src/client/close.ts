@@ -24,9 +24,9 @@ export async function closeGracefully(supervisor: Supervisor, options: { timeout
   supervisor.link?.outbox.end();
 
   // A handler that awaited the end of all handlers would wait for itself.
-  const error = inHandler ? undefined : await closed;
-  if (supervisor.dropped === 0) return;
-  const why = error ? `: ${error.message}` : '';
+  if (!inHandler) await closed;
+  const cause = supervisor.dropped;
+  if (cause === undefined) return;
   const what = settings.resend ? 'were not confirmed' : 'were not sent';
-  throw new TagwireError('connection_lost', `some messages ${what}${why}`, { cause: error });
+  throw new TagwireError('connection_lost', `some messages ${what}: ${cause.message}`, { cause });
 }

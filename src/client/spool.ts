@@ -79,12 +79,17 @@ export class Spool {
     if (this.#pumping) return;
     this.#pumping = true;
     for (let entry = this.#waiting.first; entry && this.link?.outbox.full === false; entry = this.#waiting.first) {
-      if (typeof entry !== 'function' && this.#unconfirmed.size >= this.#window) break;
+      if (typeof entry !== 'function' && this.#unconfirmed.size >= this.#windowFor(entry)) break;
       this.#waiting.shift();
       if (typeof entry === 'function') entry(this.link);
       else this.#write(this.link, entry);
     }
     this.#pumping = false;
+  }
+
+  /** A frame has its last try alone. Tries never rise along the line, so the oldest frame decides. */
+  #windowFor(next: StoredFrame): number {
+    return (this.#unconfirmed.first ?? next).tries >= MOST_TRIES - 1 ? 1 : this.#window;
   }
 
   #write(link: Uplink, frame: StoredFrame): void {
@@ -96,7 +101,8 @@ export class Spool {
     this.#unconfirmed.push(frame);
     this.#unflushed++;
     this.#unflushedBytes += frame.bytes.length + OVERHEAD;
-    if (this.#unconfirmed.size >= this.#window || this.#unflushedBytes >= this.#maxBytes / 64) this.flush(link);
+    if (this.#unconfirmed.size >= this.#windowFor(frame) || this.#unflushedBytes >= this.#maxBytes / 64)
+      this.flush(link);
     else this.#timer ??= setTimeout(() => this.flush(link), this.#resend.flushIntervalMs);
   }
 

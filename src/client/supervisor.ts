@@ -36,8 +36,8 @@ export class Supervisor implements UplinkOwner {
   link: Uplink | undefined = undefined;
   /** Why nothing more can be sent. */
   ended: Error | undefined = undefined;
-  /** How many messages are known not to have been sent, or with `resend` confirmed. */
-  dropped = 0;
+  /** Why the first message was lost that is known not to have been sent, or with `resend` confirmed. */
+  dropped: Error | undefined = undefined;
   /** Whether a handler is on the stack. */
   inHandler = false;
   readonly closed: Promise<Error | undefined>;
@@ -189,10 +189,11 @@ export class Supervisor implements UplinkOwner {
       const { type, bytes } = hopeless;
       const why = `gave up on a ${type.typeName} of ${bytes.length - 8} bytes, which ${hopeless.tries} connections failed to confirm`;
       const payload = bytes.subarray(8);
-      this.dropped++;
+      const error = peerError('gave_up', why);
+      this.dropped ??= error;
       this.#report({
         code: 'gave_up',
-        error: peerError('gave_up', why),
+        error,
         type,
         id: type.id,
         payload,
@@ -207,7 +208,7 @@ export class Supervisor implements UplinkOwner {
 
   finished(link: Uplink): void {
     this.#links.delete(link);
-    if (link.droppedOutput && !this.settings.resend) this.noteDropped(1, link.lostError());
+    if (link.droppedOutput && !this.settings.resend) this.noteDropped(link.lostError());
     this.#closeIfDone();
   }
 
@@ -220,8 +221,8 @@ export class Supervisor implements UplinkOwner {
     this.log.limited('error', 'onFailure', () => [{ err }, 'the reply from onFailure could not be sent']);
   }
 
-  noteDropped(count: number, error: Error): void {
-    this.dropped += count;
+  noteDropped(error: Error): void {
+    this.dropped ??= error;
     this.log.limited('warn', 'dropped', () => [{}, `messages were not sent: ${error.message}`]);
   }
 
@@ -250,8 +251,7 @@ export class Supervisor implements UplinkOwner {
     this.#outcome = error;
     this.refuseSends(reason);
     this.#stopping.abort();
-    const frames = this.spool.clear();
-    if (frames > 0) this.noteDropped(frames, reason);
+    if (this.spool.clear() > 0) this.noteDropped(reason);
     for (const pending of this.queued) pending.reject(reason);
     this.queued.clear();
     this.dispatcher.letGo();
@@ -262,7 +262,7 @@ export class Supervisor implements UplinkOwner {
   destroy(error: TagwireError): void {
     this.stop(error);
     for (const link of this.#links) {
-      if (link.outbox.unsent > 0 && !this.settings.resend) this.dropped++;
+      if (link.outbox.unsent > 0 && !this.settings.resend) this.noteDropped(error);
       link.close('destroyed');
       link.cut('destroyed');
     }

@@ -27,6 +27,8 @@ export class Strays extends Consumer {
     else {
       this.received--;
       consumer.received++;
+      this.bytes -= delivery.end - delivery.start;
+      consumer.bytes += delivery.end - delivery.start;
       delivery.consumer = consumer;
     }
     return consumer?.offer(delivery) ?? true;

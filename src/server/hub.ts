@@ -143,17 +143,8 @@ export class Hub {
   }
 
   #report(failure: Failure<Connection>, delivery: Delivery): Reply | undefined {
-    const { code, connection } = failure;
-    const { wire } = Connection.sessionOf(connection);
-    // A first frame that means nothing is usually a header that was misread, and its chunk starts with that header.
-    if (
-      delivery.position === 0 &&
-      wire.inPlace &&
-      delivery.call === undefined &&
-      /^(unknown_type|bad_payload)$/.test(code)
-    ) {
-      failure.error.message += diagnose(delivery.chunk.bytes, wire.headers, true);
-    }
+    const { connection } = failure;
+    if (delivery.position === 0 && delivery.call === undefined) diagnoseFirst(failure, delivery);
     for (const observer of this.observers) observer.failed?.(failure);
     if (this.deadLetters !== undefined && this.#mayStore(failure, delivery)) this.deadLetters.add(failure);
     const where = (): object => ({ peer: peerOf(connection), position: delivery.position });
@@ -188,5 +179,15 @@ export class Hub {
     return setInterval(() => {
       for (const session of this.sessions) session.deadlines.check(session, this.limits, interval);
     }, interval).unref();
+  }
+}
+
+/** A first frame that means nothing is usually a header that was misread, and its chunk starts with that header. */
+function diagnoseFirst({ code, type, error, connection }: Failure<Connection>, { chunk }: Delivery): void {
+  const { wire } = Connection.sessionOf(connection);
+  // An envelope that could be opened has left the chunk behind.
+  const hasHeader = wire.inPlace || (type === undefined && code === 'bad_payload');
+  if (hasHeader && (code === 'unknown_type' || code === 'bad_payload')) {
+    error.message += diagnose(chunk.bytes, wire.headers, true);
   }
 }

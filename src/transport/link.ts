@@ -272,7 +272,10 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
     this.readHolds++;
     this.inbox.hold();
     // Reply first, then start TLS: so frames written in this turn of the event loop still go out as they are.
+    // They are held until then, or a quick peer's first TLS bytes could be read as frames.
+    this.outbox.corked = true;
     await new Promise((resolve) => setImmediate(resolve));
+    this.outbox.corked = false;
     this.outbox.flush();
     const plain = this.stream;
     try {
