@@ -30,6 +30,7 @@ class Merged<T> extends Source<T> {
       Source.enlist(source, (receipt) => {
         if (receipt.done && --open > 0) return;
         withdrawAll();
+        if (this.#open.delete(source)) this.#open.add(source);
         receiver(receipt);
       }),
     );

@@ -15,17 +15,23 @@ export type Selected<Cases> = {
 
 /** Holds each sent value to its channel's type. */
 type Checked<Cases> = {
-  [Key in keyof Cases]: Cases[Key] extends { channel: SendChannel<infer T> } ? { send: T } : unknown;
+  [Key in keyof Cases]: NonNullable<Cases[Key]> extends { channel: SendChannel<infer T> }
+    ? { send: T } | undefined
+    : unknown;
 };
 
 type Case = Source<unknown> | { channel: Channel<unknown>; send: unknown };
+
+function isSendCase(entry: object | null): boolean {
+  return (entry as { channel?: unknown } | null)?.channel instanceof Channel && 'send' in (entry as object);
+}
 
 /** In random order, so that no ready case starves. */
 function shuffled(cases: Record<string, SelectCase>): [string, Case][] {
   const entries: [string, Case][] = [];
   for (const [key, entry] of Object.entries(cases)) {
     if (entry === undefined) continue;
-    if (!(entry instanceof Source || (entry as { channel?: unknown } | null)?.channel instanceof Channel)) {
+    if (!(entry instanceof Source || isSendCase(entry))) {
       throw new TagwireError('bad_option', `the case ${JSON.stringify(key)} must be a channel or { channel, send }`);
     }
     entries.splice(Math.floor(Math.random() * (entries.length + 1)), 0, [key, entry as Case]);

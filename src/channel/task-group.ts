@@ -1,5 +1,5 @@
 import { setMaxListeners } from 'node:events';
-import { checkCount, checkKeys } from '../errors.js';
+import { checkCount, checkKeys, TagwireError } from '../errors.js';
 import { Line } from './line.js';
 import { type WaitOptions, wait } from './wait.js';
 
@@ -14,6 +14,9 @@ export interface TaskGroupOptions {
 export class TaskGroup {
   readonly #limit: number;
   readonly #controller = new AbortController();
+  /** `AbortSignal.any` holds its sources weakly, and a timeout that has been collected never fires. */
+  readonly #sources: AbortSignal[];
+  readonly #onAbort = (): void => this.#advance();
   readonly #starters = new Line<() => void>();
   readonly #waiters = new Line<() => void>();
   #size = 0;
@@ -25,7 +28,8 @@ export class TaskGroup {
     checkKeys(options, ['limit', 'signal'], 'TaskGroup');
     this.#limit = checkCount(options.limit ?? Infinity, 'limit', 1);
     const own = this.#controller.signal;
-    this.signal = options.signal ? AbortSignal.any([own, options.signal]) : own;
+    this.#sources = options.signal ? [own, options.signal] : [];
+    this.signal = options.signal ? AbortSignal.any(this.#sources) : own;
     setMaxListeners(0, this.signal);
   }
 
@@ -36,6 +40,9 @@ export class TaskGroup {
 
   /** Resolves `true` once the task has started, which at the limit takes a while, or `false` if it was cancelled first. */
   async spawn(task: (signal: AbortSignal) => unknown, { signal }: WaitOptions = {}): Promise<boolean> {
+    if (typeof task !== 'function') {
+      throw new TagwireError('bad_option', 'spawn takes a function: spawn(() => work()), not spawn(work())');
+    }
     signal?.throwIfAborted();
     if (this.#size < this.#limit || this.signal.aborted) return this.#start(task);
     return wait<boolean>(signal, (resolve) => {
@@ -59,12 +66,12 @@ export class TaskGroup {
   /** Aborts the running tasks' signal, and starts no more. */
   cancel(reason?: unknown): void {
     this.#controller.abort(reason);
-    this.#advance();
   }
 
   #start(task: (signal: AbortSignal) => unknown): boolean {
     if (this.signal.aborted) return false;
-    this.#size++;
+    // Only while tasks run, because a listener keeps the group in memory for as long as its signal could abort.
+    if (this.#size++ === 0) this.signal.addEventListener('abort', this.#onAbort);
     void this.#run(task);
     return true;
   }
@@ -80,7 +87,7 @@ export class TaskGroup {
         this.#controller.abort(error);
       }
     }
-    this.#size--;
+    if (--this.#size === 0) this.signal.removeEventListener('abort', this.#onAbort);
     this.#advance();
   }
 

@@ -1,3 +1,5 @@
+import { TagwireError } from '../errors.js';
+
 /** What every wait takes. An aborted wait rejects with the signal's reason, and has neither sent nor received. */
 export interface WaitOptions {
   signal?: AbortSignal | undefined;
@@ -15,6 +17,9 @@ export function wait<T>(
   enlist: (resolve: (value: T) => void, reject: (error: unknown) => void) => Withdraw,
 ): Promise<T> {
   return new Promise((resolve, reject) => {
+    if (signal && typeof signal.addEventListener !== 'function') {
+      throw new TagwireError('bad_option', 'signal must be an AbortSignal, such as controller.signal');
+    }
     const after =
       <V>(settle: (value: V) => void) =>
       (value: V): void => {
