@@ -71,13 +71,15 @@ export class Feed extends Consumer {
     if (this.#scheduled) return;
     // The turn passes on only after every promise callback, so the loop has seen a message before the next type's starts.
     this.#scheduled = true;
-    queueMicrotask(() => process.nextTick(() => this.#release()));
+    queueMicrotask(() => {
+      const taken = this.#taken;
+      this.#taken = [];
+      this.#scheduled = false;
+      process.nextTick(() => this.#release(taken));
+    });
   }
 
-  #release(): void {
-    const taken = this.#taken;
-    this.#taken = [];
-    this.#scheduled = false;
+  #release(taken: Delivery[]): void {
     this.invite();
     for (const delivery of taken) delivery.inbox.release(delivery);
   }

@@ -48,6 +48,35 @@ const typeOf = (id) => ({
   decode: (bytes) => (bytes[2] === 1 ? JSON.parse('{') : { from: bytes[0], at: bytes[1] }),
 });
 
+/** Found by a longer run: one channel's release let a handler overtake what another channel's loop had yet to see. */
+const twoChannels = {
+  consumers: [['handle', 'key'], ['channel'], ['handle'], ['channel']].map(([kind, ordering = 'connection']) => ({
+    kind,
+    ordering,
+    whenFull: 'pause',
+    capacity: 1,
+    concurrency: 1,
+    maxSize: 1,
+  })),
+  peers: [
+    [0, 0, 3, 1, 0],
+    [0, 1],
+  ].map((types, from) => ({
+    messages: types.map((type, at) => ({
+      type,
+      key: 0,
+      delay: from + at === 0 ? 2 : 0,
+      fate: 'fine',
+      flush: true,
+      size: 0,
+    })),
+    cuts: [],
+    ending: 'end',
+  })),
+  maxBufferedBytes: 1000,
+  shutdownAfter: null,
+};
+
 async function run({ consumers, peers, maxBufferedBytes, shutdownAfter }) {
   const sent = peers.map(({ messages }) =>
     messages.map((each, at) => ({ ...each, at, state: 'sent', outcome: undefined })),
@@ -207,5 +236,5 @@ test('order, bounds and accounting hold for any mix of types, delays, failures, 
     numRuns: Number(process.env.FUZZ_RUNS ?? 400),
     timeout: 20_000,
   };
-  await fc.assert(fc.asyncProperty(scenario, run), options);
+  await fc.assert(fc.asyncProperty(scenario, run), { ...options, examples: [[twoChannels]] });
 });

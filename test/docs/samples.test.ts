@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { DEFAULT_LIMITS } from '../../src/server/limits.js';
 import { root, typeErrors } from '../support/typescript.js';
 
 const pages = ['README.md', ...readdirSync(join(root, 'docs')).map((name) => `docs/${name}`)]
@@ -32,4 +33,14 @@ test('every link in the docs leads to a file, and to a heading in it', () => {
       .map(([link]) => `${path}: ${link}`),
   );
   expect(broken).toEqual([]);
+});
+
+test('every error code and every limit is in the docs', () => {
+  const source = readFileSync(join(root, 'src/errors.ts'), 'utf8');
+  const codes = [...source.slice(0, source.indexOf('export class')).matchAll(/'(\w+)'/g)].map(([, code]) => code);
+  const missingFrom = (page, names) =>
+    names.filter((name) => !pages.find(({ path }) => path === page).text.includes(`\`${name}\``));
+  expect(codes).toContain('bad_payload');
+  expect(missingFrom('docs/errors.md', codes)).toEqual([]);
+  expect(missingFrom('docs/guarantees.md', Object.keys(DEFAULT_LIMITS))).toEqual([]);
 });
