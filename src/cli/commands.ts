@@ -1,0 +1,79 @@
+// Every command, once. Its code is loaded only when it runs, so `--help` needs nothing but this table.
+import { GROUPS, type Name, SERVER_TLS, type Settings } from './settings.js';
+
+export interface CommandModule {
+  /** Resolves with the exit code. A thrown error is shown as one line. */
+  run(settings: Settings, ...operands: (string | undefined)[]): Promise<number>;
+}
+
+export interface CommandSpec {
+  readonly summary: string;
+  /** Each operand, with its help. */
+  readonly operands?: Record<string, string>;
+  readonly settings: readonly Name[];
+  readonly examples: readonly string[];
+  /** The `CommandModule`, from this folder. */
+  readonly module: string;
+}
+
+const { Address, Schema, Framing, TLS, Limits } = GROUPS;
+export const READING: Name[] = [
+  ...Schema,
+  ...Framing.filter((name) => name !== 'header'),
+  'maxFrameBytes',
+  'maxDecodedObjects',
+];
+const CLIENT: Name[] = [...Address, ...Schema, ...Framing, ...TLS, 'maxFrameBytes', 'maxDecodedObjects'];
+const MESSAGE = {
+  '[type]': 'message name; optional where only one type can be sent',
+  '[message]': 'JSON or text format',
+};
+
+export const COMMANDS: Record<string, CommandSpec> = {
+  serve: {
+    summary: 'Run a server, and print each message as a line of JSON',
+    settings: [
+      'handlers',
+      'quiet',
+      'fields',
+      'deadLetters',
+      'capture',
+      'proxyProtocol',
+      'shutdownTimeoutMs',
+      'logLevel',
+      ...Address,
+      ...Schema,
+      ...Framing,
+      ...SERVER_TLS,
+      ...Limits,
+    ],
+    examples: [
+      'tagwire serve',
+      'tagwire serve --proto proto --host 0.0.0.0 --handlers handlers.js',
+      'tagwire serve --proto sensor.proto --layout delimited --message Reading',
+    ],
+    module: './serve.js',
+  },
+  send: {
+    summary: 'Send messages, print the replies, and wait until the server confirms them',
+    operands: MESSAGE,
+    settings: ['file', 'raw', 'hex', 'confirm', 'timeoutMs', 'waitMs', 'dryRun', 'quiet', 'fields', ...CLIENT],
+    examples: [
+      'tagwire send',
+      `tagwire send '{"name":"Ada","longitude":-0.1,"latitude":51.5}'`,
+      `tagwire send --proto proto Ping 'n: 7'`,
+      'tagwire send --proto proto --file dead-letters.jsonl',
+    ],
+    module: './send.js',
+  },
+  generate: {
+    summary: 'Write TypeScript message classes for .proto files',
+    settings: ['out', 'check', 'watch', 'lock', 'acceptIdChanges', 'copyProtos', ...Schema],
+    examples: [
+      'tagwire generate --proto proto --out src/gen',
+      'tagwire generate --proto proto --out src/gen --check',
+      'tagwire generate --copy-protos proto',
+    ],
+    module: './generate.js',
+  },
+};

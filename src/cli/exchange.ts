@@ -1,0 +1,186 @@
+import type { Duplex } from 'node:stream';
+import { dialerOf } from '../client/dial.js';
+import { printable } from '../codec/fault.js';
+import { TagwireError } from '../errors.js';
+import { addressOf, showAddress } from '../transport/address.js';
+import { GO_AWAY } from '../transport/control.js';
+import { Dissector, type Packet } from './dissector.js';
+import type { Output } from './output.js';
+import { clientTlsOf, type Protocol, pick } from './protocol.js';
+import type { Settings } from './settings.js';
+import { count, say } from './terminal.js';
+
+export const USUAL_TIMEOUT_MS = 10_000;
+/** Calls that may be unanswered at once. It bounds this process's memory, and what a lost connection leaves in doubt. */
+const WINDOW = 4096;
+const LINGER_MS = 1000;
+
+/**
+ * `send`'s connection. To confirm, each message goes in a `Call`, since a `Flushed` names only 16 failures and would
+ * not say which message a reply is for. Whatever the server sends is printed, asked for or not.
+ */
+export class Exchange {
+  readonly peer: string;
+  handled = 0;
+  failed = 0;
+  /** Frames from the server that could not be read. */
+  unreadable = 0;
+  /** Where each unanswered call came from, oldest first. */
+  readonly open = new Map<number, string>();
+  /** Declared replies to plain frames that have not come. */
+  owed = 0;
+
+  readonly #settings: Settings;
+  readonly #output: Output;
+  readonly #source: string;
+  readonly #dissector: Dissector;
+  readonly #timeoutMs: number;
+  #stream: Duplex | undefined = undefined;
+  #error: Error | undefined = undefined;
+  #ended = false;
+  #goingAway = false;
+  #paused = false;
+  #wake: () => void = () => {};
+  #onLost: (() => void) | undefined = undefined;
+
+  constructor(protocol: Protocol, settings: Settings, output: Output, source: string) {
+    this.peer = showAddress(addressOf(pick(settings, ['host', 'port', 'path'])));
+    this.#settings = settings;
+    this.#output = output;
+    this.#source = source;
+    this.#dissector = new Dissector(protocol, 'toClient', settings);
+    this.#timeoutMs = settings.timeoutMs ?? USUAL_TIMEOUT_MS;
+  }
+
+  async #connect(): Promise<Duplex> {
+    const dial = dialerOf(addressOf(pick(this.#settings, ['host', 'port', 'path'])), clientTlsOf(this.#settings));
+    const late = new AbortController();
+    const timer = setTimeout(() => late.abort(new Error(`no answer within ${this.#timeoutMs} ms`)), this.#timeoutMs);
+    const stream = await dial(late.signal).finally(() => clearTimeout(timer));
+    const onEnd = (error?: unknown): void => {
+      if (error instanceof Error) this.#error ??= error;
+      if (!this.#ended) this.#read(undefined);
+      this.#ended = true;
+      this.#wake();
+      if (this.open.size > 0 || this.#error) this.#onLost?.();
+    };
+    const wake = (): void => this.#wake();
+    stream.on('data', (bytes) => this.#read(bytes)).on('drain', wake);
+    return stream.on('finish', wake).on('end', onEnd).on('error', onEnd).on('close', onEnd);
+  }
+
+  #read(bytes: Buffer | undefined): void {
+    const dissector = this.#dissector;
+    const earlier = dissector.failure;
+    if (bytes === undefined) dissector.end();
+    else for (const packet of dissector.push(bytes)) this.#take(packet);
+    if (dissector.failure && !earlier) {
+      this.unreadable++;
+      say(`${this.peer} sent bytes that make no frame: ${dissector.failure.error}`, 'error');
+    }
+    if (this.#output.full && !this.#paused) {
+      this.#paused = true;
+      this.#stream?.pause();
+      void this.#output.flushed().then(() => {
+        this.#paused = false;
+        this.#stream?.resume();
+      });
+    }
+    this.#wake();
+  }
+
+  #take(packet: Packet): void {
+    const { result, call = 0 } = packet;
+    if (this.#dissector.isControl(packet) && packet.key === GO_AWAY) this.#goingAway = true;
+    else if (result?.hasReply !== false) {
+      const line = this.#dissector.describe({ ...packet, call: undefined }, { peer: this.peer });
+      this.owed--;
+      if (line.code !== undefined) this.unreadable++;
+      if (!this.#settings.quiet) this.#output.print(line);
+    }
+    const place = this.open.get(call);
+    if (result === undefined || result.more || place === undefined) return;
+    this.open.delete(call);
+    if (result.error === undefined) this.handled++;
+    else {
+      this.failed++;
+      say(`${this.#source}, ${place}: ${printable(`${result.error.code}: ${result.error.message}`)}`, 'error');
+    }
+  }
+
+  /** Waits for a state, for as long as the server shows some life every `ms`. Time spent on stdout does not count. */
+  async #until(reached: () => boolean, ms: number): Promise<boolean> {
+    while (!reached()) {
+      if (this.#stream?.destroyed) return false;
+      let timer: NodeJS.Timeout | undefined;
+      const silent = await new Promise<boolean>((resolve) => {
+        this.#wake = () => resolve(false);
+        timer = setTimeout(resolve, ms, true);
+      });
+      clearTimeout(timer);
+      if (silent && !this.#paused) return reached();
+    }
+    return true;
+  }
+
+  /** Settles as `next` does, unless the connection is lost first: the input may be a pipe that stays quiet. */
+  unlessLost<T>(next: Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      this.#onLost = () => reject(this.#lost());
+      next.then(resolve, reject);
+    });
+  }
+
+  /** Connects if need be, and waits until there is room to write. */
+  async ready(): Promise<void> {
+    this.#stream ??= await this.#connect();
+    const stream = this.#stream;
+    const stuck = (): boolean => this.#goingAway || (this.#ended && this.open.size > 0);
+    await this.#until(() => stuck() || (!stream.writableNeedDrain && this.open.size < WINDOW), this.#timeoutMs);
+    if (this.#goingAway) await this.#until(() => this.open.size === 0 || this.#ended, this.#timeoutMs);
+    if (stuck() || stream.destroyed) throw this.#lost();
+    if (stream.writableNeedDrain || this.open.size >= WINDOW) throw this.#late();
+  }
+
+  write(bytes: Buffer): void {
+    this.#stream?.write(bytes);
+  }
+
+  /** Waits for the outstanding answers, half-closes, and reads to the end. */
+  async finish(confirming: boolean): Promise<void> {
+    const stream = this.#stream;
+    if (stream === undefined) return;
+    const { waitMs } = this.#settings;
+    await this.#until(() => this.open.size === 0 || this.#ended, this.#timeoutMs);
+    if (this.open.size > 0) throw this.#ended ? this.#lost() : this.#late();
+    // Many servers take a half-close for the end, and would not send a reply after it.
+    if (waitMs !== undefined) await this.#until(() => this.#ended, waitMs);
+    else if (!confirming) await this.#until(() => this.owed <= 0 || this.#ended, Math.min(LINGER_MS, this.#timeoutMs));
+    stream.end();
+    const taken = await this.#until(() => stream.writableFinished, this.#timeoutMs);
+    const patient = !confirming && this.owed > 0;
+    await this.#until(() => this.#ended, patient ? this.#timeoutMs : Math.min(LINGER_MS, this.#timeoutMs));
+    if (!confirming && (this.#error || !taken)) throw stream.destroyed ? this.#lost() : this.#late();
+  }
+
+  #inDoubt(): string {
+    const [first] = this.open.values();
+    return first ? `; ${count(this.open.size, 'message')} not confirmed, from ${first}` : '';
+  }
+
+  #lost(): TagwireError {
+    const { reason = this.#error?.message } = (this.#error ?? {}) as { reason?: string };
+    const what = this.#goingAway ? 'is shutting down' : `closed the connection${reason ? ` (${reason})` : ''}`;
+    const advice = this.#dissector.size === 0 ? '. Check its log, and that both sides agree on the layout and TLS' : '';
+    const plain = advice && this.open.size > 0 ? '; a server that is not tagwire needs --no-confirm' : '';
+    return new TagwireError('connection_lost', `${this.peer} ${what}${this.#inDoubt()}${advice}${plain}`);
+  }
+
+  #late(): TagwireError {
+    const what = this.open.size > 0 ? 'confirmed nothing' : 'read nothing';
+    const isMute = this.open.size > 0 && this.handled + this.failed === 0;
+    const advice = isMute ? 'If it is not a tagwire server, send with --no-confirm; if' : 'If';
+    const text = `${this.peer} ${what} for ${this.#timeoutMs} ms${this.#inDoubt()}. ${advice} it is slow, raise --timeout`;
+    return new TagwireError('timeout', text);
+  }
+}

@@ -1,0 +1,34 @@
+import { relative } from 'node:path';
+import { copyProtos, type Generated, generate, watch } from '../codegen/index.js';
+import { pick } from './protocol.js';
+import { GROUPS, type Settings } from './settings.js';
+import { interrupted, say } from './terminal.js';
+import { usage } from './usage.js';
+
+function report({ written, removed }: Generated): void {
+  for (const path of written) say(`wrote ${relative('.', path)}`);
+  for (const path of removed) say(`removed ${relative('.', path)}`);
+  if (written.length + removed.length === 0) say('up to date');
+}
+
+export async function run(settings: Settings): Promise<number> {
+  const { out, proto, check = false } = settings;
+  const onlyCopies = settings.copyProtos !== undefined && out === undefined && !settings.watch;
+  if (!onlyCopies && out === undefined) throw usage('generate needs --out, the folder for the generated code');
+  if (!onlyCopies && proto === undefined) throw usage('generate needs --proto, a .proto file or a folder of them');
+  if (check && settings.watch) throw usage('--watch and --check cannot be used together; choose one');
+
+  const copied = settings.copyProtos === undefined ? [] : await copyProtos(settings.copyProtos, { check });
+  if (copied.length > 0 || onlyCopies) report({ written: copied, removed: [] });
+  if (out === undefined || proto === undefined) return 0;
+
+  const options = { ...pick(settings, [...GROUPS.Schema, 'lock', 'acceptIdChanges', 'check']), out, proto };
+  if (!settings.watch) report(await generate(options));
+  else {
+    const stop = new AbortController();
+    void interrupted().then(() => stop.abort());
+    say('watching for changes; Ctrl-C stops');
+    await watch(options, { signal: stop.signal, onGenerated: report, onError: ({ message }) => say(message, 'error') });
+  }
+  return 0;
+}

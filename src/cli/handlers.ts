@@ -1,0 +1,48 @@
+import { stat } from 'node:fs/promises';
+import { createRequire } from 'node:module';
+import { resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { toError } from '../errors.js';
+import type { Untyped } from '../schema/message-type.js';
+import type { Schema } from '../schema/schema.js';
+import type { ServerOptions } from '../server/options.js';
+import type { Server } from '../server/server.js';
+import { isObject } from './kinds.js';
+import { unreadable, usage } from './usage.js';
+
+/** The module that `--handlers` names. */
+export interface Handlers<Target = Server> {
+  register(target: Target, schema: Schema): unknown;
+  options: ServerOptions<Untyped>;
+}
+
+/** TypeScript goes through the project's own tsx where it has one, and otherwise to Node, which may strip types. */
+async function allowTypeScript(path: string): Promise<void> {
+  let api: string;
+  try {
+    api = createRequire(path).resolve('tsx/esm/api');
+  } catch {
+    if ((process.features as { typescript?: unknown }).typescript) return;
+    throw usage(`${path} is TypeScript, which this Node cannot load; run npm install --save-dev tsx`);
+  }
+  const require = createRequire(path);
+  require(api).register();
+  require('tsx/cjs/api').register();
+}
+
+export async function loadHandlers<Target = Server>(file: string): Promise<Handlers<Target>> {
+  const path = resolve(file);
+  const found = await stat(path).catch((cause) => Promise.reject(unreadable(file, cause)));
+  if (found.isDirectory()) throw unreadable(file, { code: 'EISDIR' });
+  if (/\.[cm]?ts$/.test(path)) await allowTypeScript(path);
+  const loaded = await import(pathToFileURL(path).href).catch((thrown) => {
+    const { stack, message } = toError(thrown);
+    throw usage(`cannot load ${file}: ${stack?.includes(path) ? stack.replace(/\n +at .*\(?node:.*/g, '') : message}`);
+  });
+  // Compiled to CommonJS, a module's exports are one level down.
+  const exports = isObject(loaded.default) ? loaded.default : loaded;
+  const { default: register, options = register?.options ?? {} } = exports;
+  if (typeof register !== 'function') throw usage(`${file} needs a default export: (server, schema) => { ... }`);
+  if (!isObject(options)) throw usage(`the options that ${file} exports must be an object, as for createServer`);
+  return { register, options };
+}

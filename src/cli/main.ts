@@ -1,0 +1,82 @@
+import { createRequire } from 'node:module';
+import { Command, CommanderError, Option } from 'commander';
+import { toError } from '../errors.js';
+import { COMMANDS, type CommandModule, type CommandSpec } from './commands.js';
+import { merge, readConfig } from './config.js';
+import { GROUPS, type Name, SETTINGS, type Setting, type Settings } from './settings.js';
+import { exit, say } from './terminal.js';
+import { exitCodeOf, usage } from './usage.js';
+
+// `import` opens all the files of a module graph at once, which fails under a low descriptor limit.
+const require = createRequire(import.meta.url);
+
+const examplesOf = (lines: readonly string[]): string => `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
+
+function optionOf(name: Name): Option {
+  const { flag, help, kind } = SETTINGS[name] as Setting;
+  const option = new Option(flag, help);
+  const group = Object.entries(GROUPS).find(([, names]) => (names as Name[]).includes(name));
+  if (group) option.helpGroup(`${group[0]}:`);
+  if (kind.parse === undefined) return option;
+  return option.argParser((text, earlier) => {
+    try {
+      return kind.parse?.(text, earlier);
+    } catch (thrown) {
+      throw usage(`${option.long} ${toError(thrown).message}`);
+    }
+  });
+}
+
+function addCommand(program: Command, name: string, spec: CommandSpec): void {
+  const command = program.command(name).description(spec.summary).addHelpText('after', examplesOf(spec.examples));
+  for (const [operand, help] of Object.entries(spec.operands ?? {})) command.argument(operand, help);
+  command.option('--config <file>', 'settings, which flags override (default: ./tagwire.json)');
+  const options = spec.settings.map((setting) => [setting, optionOf(setting)] as const);
+  for (const [, option] of options) command.addOption(option);
+  command.action(async () => {
+    const given = options.filter(([, option]) => command.getOptionValueSource(option.attributeName()) === 'cli');
+    const flags: Settings = Object.fromEntries(
+      given.map(([setting, option]) => [setting, command.getOptionValue(option.attributeName())]),
+    );
+    const settings = merge(await readConfig(command.getOptionValue('config'), name), flags);
+    const { run }: CommandModule = require(spec.module);
+    await exit(await run(settings, ...command.args));
+  });
+}
+
+export function createProgram(): Command {
+  const { version } = require('../../package.json');
+  const program = new Command('tagwire')
+    .description('Protobuf over a plain socket. With no --proto, the bundled zombie schema is used.')
+    .version(version, '-v, --version', 'print the version')
+    .helpOption('-h, --help', 'show this help')
+    .helpCommand('help [command]', "show a command's flags and examples")
+    .enablePositionalOptions()
+    .exitOverride()
+    .configureOutput({
+      outputError: (text) =>
+        say(
+          text
+            .replace(/^error: /, '')
+            .trim()
+            .replaceAll('\n', ' '),
+          'error',
+        ),
+    })
+    .addHelpText('after', examplesOf(['tagwire serve', 'tagwire send', 'tagwire help serve']));
+  for (const [name, spec] of Object.entries(COMMANDS)) addCommand(program, name, spec);
+  return program;
+}
+
+/** Runs a command line, and ends the process: 0 is done, 1 failed, 2 wrong usage or input. */
+export async function main(argv: string[]): Promise<void> {
+  try {
+    await createProgram().parseAsync(argv);
+  } catch (thrown) {
+    if (thrown instanceof CommanderError) return exit(thrown.exitCode === 0 ? 0 : 2);
+    const error = toError(thrown);
+    // An error with no code is a bug, here or in the user's handlers, so its stack is of use.
+    say('code' in error ? error.message : (error.stack ?? error.message), 'error');
+    await exit(exitCodeOf(error));
+  }
+}

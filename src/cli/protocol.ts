@@ -1,0 +1,112 @@
+// From settings to the library's options: the schema, the wire and TLS.
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { ClientTlsOptions } from '../client/options.js';
+import { DEFAULT_LAYOUT } from '../framing/items.js';
+import { schema as bundled } from '../gen/index.js';
+import { type Direction, infoOf, type MessageClass } from '../schema/message-type.js';
+import type { Schema } from '../schema/schema.js';
+import type { Limits } from '../server/limits.js';
+import type { Route } from '../transport/route.js';
+import type { WireOptions } from '../transport/wire.js';
+import { GROUPS, type Name, type Settings } from './settings.js';
+import { unreadable, usage } from './usage.js';
+
+/** The settings of these names that are set. */
+export function pick<N extends Name>(settings: Settings, names: readonly N[]): Pick<Settings, N> {
+  const given = names.filter((name) => settings[name] !== undefined);
+  return Object.fromEntries(given.map((name) => [name, settings[name]])) as Pick<Settings, N>;
+}
+
+export function limitsOf(settings: Settings): Partial<Limits> {
+  return pick(settings, GROUPS.Limits);
+}
+
+/** A schema, and how its messages look on the wire. */
+export class Protocol {
+  readonly schema: Schema;
+  readonly wire: WireOptions;
+  /** Whether no schema was named, so that the zombie schema stands in. */
+  readonly isSample: boolean;
+  readonly #types: Record<Direction, Map<number | string, MessageClass>> = { toServer: new Map(), toClient: new Map() };
+
+  static async load(settings: Settings): Promise<Protocol> {
+    const options = pick(settings, GROUPS.Schema);
+    if (Object.keys(options).length === 0) return new Protocol(bundled, settings);
+    const [{ loadSchema }, { bundledProtoFolder }] = await Promise.all([
+      import('../schema/load.js'),
+      import('../schema/parse.js'),
+    ]);
+    const proto = options.proto ?? join(bundledProtoFolder(), 'kotancode');
+    return new Protocol(await loadSchema({ ...options, proto }), settings);
+  }
+
+  private constructor(schema: Schema, settings: Settings) {
+    this.schema = schema;
+    this.isSample = settings.proto === undefined;
+    const route = this.#routeOf(settings);
+    this.wire = { layout: DEFAULT_LAYOUT, ...pick(settings, ['layout', 'resync', 'header']), route };
+    for (const type of schema.types) {
+      for (const [direction, types] of Object.entries(this.#types)) {
+        const id = infoOf(type)[direction as Direction];
+        if (id !== undefined) types.set(id, type);
+      }
+    }
+  }
+
+  /** The type that a frame's id or full name stands for. */
+  find(key: number | string, direction: Direction): MessageClass | undefined {
+    const types = this.#types[direction];
+    if (typeof key === 'number' || types.has(key)) return types.get(key);
+    try {
+      return types.set(key, this.schema.type(`.${key}`)).get(key);
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** A type that the user named. */
+  type(name: string): MessageClass {
+    try {
+      return this.schema.type(name);
+    } catch (thrown) {
+      throw this.isSample ? usage(`${(thrown as Error).message} (the sample schema; give yours with --proto)`) : thrown;
+    }
+  }
+
+  #routeOf({ message, oneof, envelope }: Settings): Route | undefined {
+    const [named, rival] = [message, oneof, envelope].filter((route) => route !== undefined);
+    if (rival !== undefined) throw usage('give only one of --message, --oneof and --envelope');
+    if (named === undefined) return undefined;
+    const isType = (key: string): boolean => ['message', 'oneof', 'envelope', 'outbound'].includes(key);
+    const entries = Object.entries(named).map(([key, value]) => [
+      key,
+      isType(key) ? this.type(value as string) : value,
+    ]);
+    return Object.fromEntries(entries);
+  }
+}
+
+/** The TLS files that are set, read now. */
+export function readTls({ tlsCert, tlsKey, tlsCa }: Settings): { cert?: Buffer; key?: Buffer; ca?: Buffer } {
+  if ((tlsCert === undefined) !== (tlsKey === undefined))
+    throw usage('--tls-cert and --tls-key go together; give both');
+  const read = (path: string): Buffer => {
+    let bytes: Buffer;
+    try {
+      bytes = readFileSync(path);
+    } catch (cause) {
+      throw unreadable(path, cause);
+    }
+    if (!bytes.includes('-----BEGIN ')) throw usage(`${path} is not PEM: it has no "-----BEGIN" line`);
+    return bytes;
+  };
+  const files = Object.entries({ cert: tlsCert, key: tlsKey, ca: tlsCa });
+  return Object.fromEntries(files.flatMap(([name, path]) => (path === undefined ? [] : [[name, read(path)]])));
+}
+
+export function clientTlsOf(settings: Settings): ClientTlsOptions | undefined {
+  const { tls, tlsServername } = settings;
+  const options = { ...readTls(settings), ...(tlsServername && { servername: tlsServername }) };
+  return (tls ?? Object.keys(options).length > 0) ? options : undefined;
+}

@@ -1,0 +1,152 @@
+import { Writer } from '../codec/writer.js';
+import { TagwireError, toError } from '../errors.js';
+import { idOf } from '../schema/message-type.js';
+import { CALL, writeWrapped } from '../transport/control.js';
+import { Wire } from '../transport/wire.js';
+import { Exchange } from './exchange.js';
+import { MessageReader, SAMPLE, sortOperands } from './messages.js';
+import { fromBytes, fromFrames, fromPayload, fromText, type Groups, type Item } from './outgoing.js';
+import { Output } from './output.js';
+import { Protocol } from './protocol.js';
+import type { Settings } from './settings.js';
+import { hasStdin, openSource, type Source, sourceOfText } from './source.js';
+import { count, say, showProgress } from './terminal.js';
+import { exitCodeOf, usage } from './usage.js';
+
+async function sourceOf({ file, raw, hex }: Settings, text: string | undefined, isSample: boolean): Promise<Source> {
+  if (text !== undefined && file !== undefined) throw usage('give a message or --file, and not both');
+  if (text === '-') return openSource();
+  if (text !== undefined && raw && !hex) throw usage('--raw reads --file or stdin; bytes in an argument need --hex');
+  if (text !== undefined) return sourceOfText(text.trim() === '' && !hex ? '{}' : text);
+  if (file !== undefined || hasStdin()) return openSource(file);
+  if (!isSample || raw || hex) throw usage("there is nothing to send; give a message such as '{}', --file, or a pipe");
+  say(`sending a sample sighting: ${SAMPLE}`);
+  return sourceOfText(SAMPLE);
+}
+
+/** Turns the input into frames, and counts them. */
+class Sender {
+  sent = 0;
+  /** Those that went out without being read as frames. */
+  bytes = 0;
+  readonly #wire: Wire;
+  readonly #exchange: Exchange;
+  readonly #confirming: boolean;
+  readonly #source: string;
+
+  constructor(wire: Wire, exchange: Exchange, confirming: boolean, source: string) {
+    this.#wire = wire;
+    this.#exchange = exchange;
+    this.#confirming = confirming;
+    this.#source = source;
+  }
+
+  /** Sends a group, up to the first item that is wrong, and then throws that. */
+  async send(
+    group: Iterable<Item | Buffer>,
+    ready: () => Promise<void>,
+    write: (bytes: Buffer) => void,
+  ): Promise<void> {
+    const writer = new Writer(4096);
+    const items: (Item | Buffer)[] = [];
+    let end = 0;
+    let fault: unknown;
+    try {
+      for (const item of group) {
+        this.#encode(writer, item, this.#callId(items.length));
+        items.push(item);
+        end = writer.position;
+      }
+    } catch (thrown) {
+      fault = thrown;
+    }
+    if (items.length > 0) await ready();
+    for (const item of items) {
+      if (item instanceof Uint8Array) this.bytes += item.length;
+      else {
+        if (this.#confirming) this.#exchange.open.set(this.#callId(0), item.place);
+        if (item.type.reply !== undefined) this.#exchange.owed++;
+        this.sent++;
+      }
+    }
+    if (end > 0) write(writer.buffer.subarray(0, end));
+    if (fault !== undefined) throw fault;
+  }
+
+  #callId(ahead: number): number {
+    return ((this.sent + ahead) % 2 ** 30) + 1;
+  }
+
+  #encode(writer: Writer, item: Item | Buffer, call: number): void {
+    if (item instanceof Uint8Array) {
+      writer.raw(item);
+      return;
+    }
+    const { type, message, header, place } = item;
+    try {
+      if (this.#confirming) writeWrapped(writer, CALL, call, idOf(type, 'toServer'), type, message);
+      else this.#wire.write(writer, type, message, header);
+    } catch (thrown) {
+      throw thrown instanceof TagwireError ? usage(`${this.#source}, ${place}: ${thrown.message}`) : thrown;
+    }
+  }
+}
+
+export async function run(settings: Settings, first?: string, second?: string): Promise<number> {
+  const isBytes = settings.raw || settings.hex;
+  // A lone operand of --hex is the bytes, where it can be.
+  const isHex = settings.hex && !second && settings.file === undefined && /^(0x)?([\da-f]{2}){2,}$/i.test(first ?? '');
+  const { name, text } = isHex ? { name: undefined, text: first } : sortOperands(first, second);
+  const protocol = await Protocol.load(settings);
+  const wire = new Wire(protocol.wire, 'toServer');
+  const reader = new MessageReader(protocol, wire, name);
+  const source = await sourceOf(settings, text, protocol.isSample);
+  const confirming = wire.control && settings.confirm !== false && !settings.dryRun;
+
+  let groups: Groups;
+  if (!isBytes) groups = fromText(source, reader);
+  else if (name !== undefined) groups = fromPayload(source, reader, settings);
+  else groups = confirming ? fromFrames(source, reader, protocol, settings) : fromBytes(source, settings);
+
+  const output = new Output();
+  const exchange = new Exchange(protocol, settings, output, source.name);
+  const sender = new Sender(wire, exchange, confirming, source.name);
+  const totals = (): string => {
+    const { handled, failed, open } = exchange;
+    const sent = `sent ${sender.bytes > 0 ? count(sender.bytes, 'byte') : sender.sent}`;
+    const outcome = confirming ? `, handled ${handled}, failed ${failed}` : ' without confirmation';
+    const skipped = reader.skipped > 0 ? `; skipped ${reader.skipped} that were replies or control frames` : '';
+    return `${sent}${outcome}${open.size > 0 ? `, unconfirmed ${open.size}` : ''}${skipped}`;
+  };
+  const ready = settings.dryRun ? () => output.flushed() : () => exchange.ready();
+  const write = (bytes: Buffer): void => {
+    if (!settings.dryRun) exchange.write(bytes);
+    else output.write(process.stdout.isTTY ? `${bytes.toString('hex').replace(/..(?=.)/g, '$& ')}\n` : bytes);
+  };
+
+  // Progress would write over what the user is typing.
+  const hideProgress = source.name === 'stdin' && process.stdin.isTTY ? () => {} : showProgress(totals);
+  const errors: unknown[] = [];
+  try {
+    const iterator = groups[Symbol.asyncIterator]();
+    while (!(settings.dryRun && output.error)) {
+      const { done, value } = await exchange.unlessLost(iterator.next());
+      if (done) break;
+      await sender.send(value, ready, write);
+    }
+  } catch (thrown) {
+    if (sender.sent + sender.bytes === 0) throw thrown;
+    errors.push(thrown);
+  }
+  // After bad input the connection is sound, and what came before it is still confirmed.
+  if (errors.every((error) => exitCodeOf(error) === 2))
+    await exchange.finish(confirming).catch((each) => errors.push(each));
+  await output.finish().catch((error) => errors.push(error));
+  hideProgress();
+
+  for (const error of errors) say(toError(error).message, 'error');
+  if (output.readerLeft && !settings.dryRun)
+    say(`the reader of stdout left, so later replies from ${exchange.peer} were not printed`);
+  if (!settings.dryRun) say(totals());
+  return errors.length > 0 ? exitCodeOf(errors[0]) : exchange.failed + exchange.unreadable > 0 ? 1 : 0;
+}

@@ -1,0 +1,155 @@
+// Every setting, once. Its flag, its help, its key in tagwire.json and its JSON Schema all come from its row here;
+// commands.ts says which commands take it.
+import * as kinds from './kinds.js';
+
+export interface Setting<T = unknown> {
+  readonly flag: string;
+  readonly kind: kinds.Kind<T>;
+  readonly help: string;
+  /** Its dotted key in tagwire.json, where that is not its name here. `false` for one that is only a flag. */
+  readonly key?: string | false | undefined;
+}
+
+function setting<T>(flag: string, kind: kinds.Kind<T>, help: string, key?: string | false): Setting<T> {
+  return { flag, kind, help, key };
+}
+
+const { text, path, paths, toggle, duration, whole } = kinds;
+
+const ADDRESS = {
+  host: setting('--host <host>', text, 'host name or address (default: loopback)'),
+  port: setting('-p, --port <n>', kinds.port, 'port; to listen, 0 picks a free one (default: 9999)'),
+  path: setting('--path <socket>', path, 'Unix socket or Windows pipe, in place of host and port'),
+};
+
+const SCHEMA = {
+  proto: setting('--proto <path>', paths, '.proto file, or a folder of them; repeatable'),
+  include: setting('-I, --include <dir>', paths, 'folder to look for imports in; repeatable'),
+  ids: setting('--id <name=n>', kinds.ids, "a message's type id, or TOSERVER:TOCLIENT; repeatable"),
+  idOption: setting('--id-option <name>', kinds.idOption, 'message option that holds ids, or TOSERVER:TOCLIENT'),
+  idField: setting('--id-field <name>', text, 'field whose declared default is the id'),
+  replies: setting('--reply <name=reply>', kinds.replies, 'the type that answers a message; repeatable'),
+};
+
+const WIRE = {
+  layout: setting('--layout <layout>', text, 'header items or a preset (default: len:u32be,type:u32be)'),
+  message: setting('--message <type[,out]>', kinds.route('message'), 'every frame is this type', 'route'),
+  oneof: setting('--oneof <in[,out,echo...]>', kinds.route('oneof'), 'every frame is a wrapper with a oneof', 'route'),
+  envelope: setting(
+    '--envelope <type,typefield,payloadfield[,echo...]>',
+    kinds.route('envelope'),
+    'every frame is an envelope with a type and bytes',
+    'route',
+  ),
+  resync: setting('--resync', toggle, "skip bytes that come before the layout's leading constant"),
+  header: setting('--header <name=n>', kinds.header, 'value to send in an extra header item; repeatable'),
+};
+
+const TLS = {
+  tlsCert: setting('--tls-cert <file>', path, "this side's certificate chain, as PEM", 'tls.cert'),
+  tlsKey: setting('--tls-key <file>', path, 'its private key, as PEM', 'tls.key'),
+  tlsCa: setting('--tls-ca <file>', path, "authority that must have signed the other side's certificate", 'tls.ca'),
+};
+
+const CLIENT_TLS = {
+  tls: setting('--tls', toggle, 'connect with TLS; the other TLS flags imply it'),
+  tlsServername: setting(
+    '--tls-servername <name>',
+    text,
+    "name to expect in the server's certificate",
+    'tls.servername',
+  ),
+};
+
+function limit(name: string, help: string): Setting<number> {
+  const flag = name.replace(/[A-Z]/g, (capital) => `-${capital.toLowerCase()}`);
+  const kind = name.endsWith('Ms') ? kinds.timeLimit : name.endsWith('Bytes') ? kinds.byteLimit : kinds.countLimit;
+  return setting(`--${flag} <n>`, kind, help, `limits.${name}`);
+}
+
+const LIMITS = {
+  maxFrameBytes: limit('maxFrameBytes', 'largest payload (default: 4MiB)'),
+  maxDecodedObjects: limit('maxDecodedObjects', 'objects in one decoded message (default: 250000)'),
+  frameTimeoutMs: limit('frameTimeoutMs', 'to finish a started frame (default: 30000)'),
+  handshakeTimeoutMs: limit('handshakeTimeoutMs', 'for PROXY, TLS and onConnect (default: 10000)'),
+  idleTimeoutMs: limit('idleTimeoutMs', 'with nothing received (default: off)'),
+  claimTimeoutMs: limit('claimTimeoutMs', 'for a handler to claim a key (default: off)'),
+  maxBufferedBytes: limit('maxBufferedBytes', 'read and unfinished, in all (default: 256MiB)'),
+  maxWriteBytes: limit('maxWriteBytes', 'unsent to one peer (default: 8MiB)'),
+  maxTotalWriteBytes: limit('maxTotalWriteBytes', 'unsent to all peers (default: 256MiB)'),
+  writeTimeoutMs: limit('writeTimeoutMs', 'for a peer to take some unsent bytes (default: 30000)'),
+  maxConnections: limit('maxConnections', 'at once (default: just under the descriptor limit)'),
+  maxConnectionsPerIp: limit('maxConnectionsPerIp', 'at once from one address (default: off)'),
+  maxMessagesPerSecond: limit('maxMessagesPerSecond', 'for each connection (default: off)'),
+};
+
+export const SETTINGS = {
+  ...ADDRESS,
+  ...SCHEMA,
+  ...WIRE,
+  ...TLS,
+  ...CLIENT_TLS,
+  ...LIMITS,
+
+  handlers: setting('--handlers <file>', path, 'module whose default export is (server, schema) => void'),
+  quiet: setting('-q, --quiet', toggle, 'print no messages'),
+  deadLetters: setting('--dead-letters <file>', path, 'append failed messages here, for send --file'),
+  capture: setting('--capture <dir>', path, 'save raw bytes here, by connection and direction'),
+  proxyProtocol: setting('--proxy-protocol', toggle, "demand a balancer's PROXY header, version 1 or 2"),
+  shutdownTimeoutMs: setting('--shutdown-timeout <time>', duration, 'to drain after a signal (default: 10s)'),
+  logLevel: setting(
+    '--log-level <level>',
+    kinds.oneOf('debug', 'info', 'warn', 'error', 'silent'),
+    'debug, info, warn, error or silent (default: info)',
+  ),
+
+  file: setting('-f, --file <file>', path, 'read messages from a file, or - for stdin', false),
+  raw: setting('--raw', toggle, 'the input is bytes: whole frames, or with TYPE one payload', false),
+  hex: setting('--hex', toggle, 'the input is bytes, written as hex', false),
+  confirm: setting('--no-confirm', toggle, 'send plain frames only, as in every layout but the default'),
+  timeoutMs: setting('--timeout <time>', duration, 'give up when the server is silent this long (default: 10s)'),
+  waitMs: setting('--wait <time>', duration, 'after the last message, stay until the server is silent this long'),
+  dryRun: setting('--dry-run', toggle, 'write the frames to stdout, and connect to nothing', false),
+
+  guess: setting('--guess', toggle, 'rank the layouts that fit the bytes', false),
+  unframed: setting('--unframed', toggle, 'the input is one payload, with no header', false),
+  toClient: setting('--to-client', toggle, 'a server sent the bytes; implied by a name in *.to-client.bin', false),
+  fields: setting('--fields', toggle, 'show raw fields for known types too'),
+  to: setting('--to <host:port>', text, "the server's address, or the path of its socket"),
+
+  connections: setting('-c, --connections <n>', whole(1, 100_000), 'connections to open (default: 1)'),
+  rate: setting('-r, --rate <n>', whole(1), 'messages a second, over all connections (default: no limit)'),
+  durationMs: setting('-d, --duration <time>', duration, 'how long to send (default: 10s)'),
+  request: setting('--request', toggle, 'await an answer to each message, and time each'),
+  pipeline: setting('--pipeline <n>', whole(1, 100_000), 'with no rate: requests open on a connection (default: 1)'),
+  json: setting('--json', toggle, 'print the result as JSON', false),
+
+  out: setting('-o, --out <dir>', path, 'folder to write index.ts into'),
+  check: setting('--check', toggle, 'write nothing, and fail if the code or the id lock is out of date', false),
+  watch: setting('--watch', toggle, 'generate again after each change', false),
+  lock: setting('--lock <file>', path, 'the id lock (default: ids.lock.json in --out)'),
+  acceptIdChanges: setting('--accept-id-changes', toggle, 'record a change that the id lock refuses', false),
+  copyProtos: setting('--copy-protos <dir>', path, "copy tagwire's own .proto files to DIR/tagwire/v1"),
+};
+
+export type Name = keyof typeof SETTINGS;
+
+/** What flags and tagwire.json have set. */
+export type Settings = { [N in Name]?: (typeof SETTINGS)[N] extends Setting<infer T> ? T : never };
+
+const namesOf = <T extends object>(group: T): (keyof T)[] => Object.keys(group) as (keyof T)[];
+
+/** The settings that go together, under their heading in `--help`. */
+export const GROUPS = {
+  Address: namesOf(ADDRESS),
+  Schema: namesOf(SCHEMA),
+  Framing: namesOf(WIRE),
+  TLS: [...namesOf(CLIENT_TLS), ...namesOf(TLS)],
+  Limits: namesOf(LIMITS),
+} satisfies Record<string, Name[]>;
+
+export const SERVER_TLS = namesOf(TLS);
+
+export function keyOf(name: Name): string | false {
+  return SETTINGS[name].key ?? name;
+}
