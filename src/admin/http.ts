@@ -43,6 +43,9 @@ const HEADERS = {
 
 /** Serves the admin routes from a source, which may be one probe or the sum of many. */
 export async function serveAdmin(source: Source, options: AdminOptions = {}): Promise<Admin> {
+  if (typeof options !== 'object' || options === null) {
+    throw new TagwireError('bad_option', 'startAdmin takes an object of options, such as { port: 9998 }');
+  }
   checkKeys(options, ['port', 'host', 'token', 'allowedHosts'], 'startAdmin');
   const address = addressOf({ host: options.host, port: options.port ?? DEFAULT_PORT });
   const router = new Router(source, new Access(address.host, options.token, options.allowedHosts));

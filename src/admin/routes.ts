@@ -25,7 +25,17 @@ const FILE_TYPES: Record<string, string> = {
   '.js': 'text/javascript; charset=utf-8',
   '.svg': 'image/svg+xml',
 };
-const OWN_ASSETS = ['style.css', 'icon.svg', 'main.js', 'charts.js', 'format.js', 'rates.js', 'tables.js'];
+const OWN_ASSETS = [
+  'style.css',
+  'charts.css',
+  'tables.css',
+  'icon.svg',
+  'main.js',
+  'charts.js',
+  'format.js',
+  'rates.js',
+  'tables.js',
+];
 const UPLOT_ASSETS = ['uPlot.esm.js', 'uPlot.min.css'];
 
 const text = (status: number, line: string): Answer => ({

@@ -1,0 +1,45 @@
+// Figures as short text. Null, for a figure that is not known, becomes a dash.
+
+const plain = new Intl.NumberFormat('en', { maximumFractionDigits: 0 });
+const short = new Intl.NumberFormat('en', { notation: 'compact', maximumSignificantDigits: 3 });
+
+/** In the largest unit that it fills, from `[size, name]` pairs in rising order. */
+function scaled(value, units) {
+  if (value === null) return '–';
+  const rounded = Number(value.toPrecision(3));
+  const [size, name] = units.findLast(([each]) => rounded >= each) ?? units[0];
+  const digits = value / size < 10 ? 1 : 0;
+  return `${Number((value / size).toFixed(digits))} ${name}`;
+}
+
+export const compact = (value) => (value === null ? '–' : short.format(value));
+
+export function count(value) {
+  if (value === null || value >= 100_000) return compact(value);
+  return value < 10 ? String(Number(value.toFixed(1))) : plain.format(value);
+}
+
+export const seconds = (value) =>
+  scaled(value, [
+    [1e-6, 'µs'],
+    [1e-3, 'ms'],
+    [1, 's'],
+    [60, 'min'],
+    [3600, 'h'],
+    [86_400, 'd'],
+  ]);
+
+export const bytes = (value) =>
+  scaled(value, [
+    [1, 'B'],
+    [2 ** 10, 'KiB'],
+    [2 ** 20, 'MiB'],
+    [2 ** 30, 'GiB'],
+    [2 ** 40, 'TiB'],
+  ]);
+
+export const clock = (ms) => new Date(ms).toLocaleTimeString('en-GB');
+
+export function ago(ms) {
+  return ms < 2000 ? 'just now' : `${seconds(Math.floor(ms / 1000))} ago`;
+}

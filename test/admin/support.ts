@@ -1,0 +1,50 @@
+import { once } from 'node:events';
+import http from 'node:http';
+import { text } from 'node:stream/consumers';
+import { startAdmin } from 'tagwire/admin';
+import { onTestFinished } from 'vitest';
+import { serve } from '../support/sockets.js';
+
+/** Unlike `fetch`, it sends whatever Host header and path it is given. */
+export async function ask(port, path, options = {}) {
+  const request = http.request({ host: '127.0.0.1', port, path, agent: false, ...options }).end();
+  const [response] = await once(request, 'response');
+  return { status: response.statusCode, headers: response.headers, body: await text(response) };
+}
+
+/** The samples of a /metrics page, by name and labels. */
+export function samplesIn(page) {
+  const lines = page.split('\n').filter((line) => line !== '' && !line.startsWith('#'));
+  return Object.fromEntries(
+    lines
+      .map((line) => /^(.*) (\S+)$/s.exec(line))
+      .map(([, name, value]) => [name, Number(value.replace('Inf', 'Infinity'))]),
+  );
+}
+
+/** What `serve` gives, and an admin server for it. */
+export async function watched(adminOptions = {}, serverOptions = {}) {
+  const served = await serve(serverOptions);
+  const admin = await startAdmin(served.server, { port: 0, ...adminOptions });
+  onTestFinished(() => admin.close());
+  const get = (path, options = {}) => ask(admin.port, path, options);
+  return {
+    ...served,
+    admin,
+    url: `http://127.0.0.1:${admin.port}/`,
+    get,
+    json: async (path) => JSON.parse((await get(path)).body),
+    metrics: async () => samplesIn((await get('/metrics')).body),
+  };
+}
+
+/** Sends `count` messages and waits until the server has finished them. */
+export async function sendAll(client, type, count, init = {}) {
+  for (let n = 0; n < count; n++) client.send(type, { n, ...init });
+  await client.flush();
+}
+
+export function spin(ms) {
+  const end = performance.now() + ms;
+  while (performance.now() < end);
+}
