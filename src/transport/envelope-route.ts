@@ -25,6 +25,8 @@ export function envelopeRouter(route: Extract<Route, { envelope: unknown }>, sen
   if (payloadField.type !== 'bytes') {
     throw new TagwireError('bad_option', `payloadField: ${payloadField.name} must be a bytes field`);
   }
+  const taken = echoes.find(({ name }) => name === outer.name || (holder === undefined && name === payloadField.name));
+  if (taken) throw new TagwireError('bad_option', `echo: ${taken.name} holds the type or the payload; leave it out`);
   const prefix = typeField.name === 'typeUrl' ? 'type.googleapis.com/' : '';
 
   return {

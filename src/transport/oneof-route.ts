@@ -1,10 +1,9 @@
 import { decodeError } from '../codec/fault.js';
 import { Chunk, length, short, skip, state } from '../codec/read.js';
 import type { FieldShape, MessageShape } from '../codec/shape.js';
-import type { Frame } from '../dispatch/delivery.js';
 import { TagwireError } from '../errors.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
-import { echoed, echoesOf, type Router, shapeOf } from './route.js';
+import { echoed, echoesOf, type RoutedFrame, type Router, shapeOf } from './route.js';
 
 /** The members of the wrapper's largest oneof. Any other oneof is part of the header. */
 function armsOf(shape: MessageShape): FieldShape[] {
@@ -19,26 +18,34 @@ function typeNameOf({ type, delimited }: FieldShape): string | undefined {
   return typeof type === 'string' || delimited ? undefined : type.name;
 }
 
+/** A field that comes with any other wire type is an unknown field. */
+function wireTypeOf({ type, delimited }: FieldShape): number {
+  if (typeof type !== 'string') return delimited ? 3 : 2;
+  if (type === 'string' || type === 'bytes') return 2;
+  return /double|fixed64/.test(type) ? 1 : /float|fixed32/.test(type) ? 5 : 0;
+}
+
 /** Finds the arm in place, so that the guard runs before it is decoded, and it is decoded once. */
 export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: readonly string[] | undefined): Router {
   const { codec } = infoOf(incoming);
   const arms = armsOf(shapeOf(incoming));
   const names = arms.map(typeNameOf);
-  const byNumber = new Map(
+  const byTag = new Map(
     arms.map((arm, index) => {
       const name = names[index];
-      return [arm.number, { name, shared: names.indexOf(name) !== names.lastIndexOf(name) }];
+      return [(arm.number << 3) | wireTypeOf(arm), { name, shared: names.indexOf(name) !== names.lastIndexOf(name) }];
     }),
   );
-  const needsHeader = shapeOf(incoming).fields.some(({ rule }) => rule === 'required');
-  echoesOf(shapeOf(incoming), echo);
+  // An echoed field that holds 0 is not on the wire, and still identifies its request.
+  const needsHeader =
+    echoesOf(shapeOf(incoming), echo).length > 0 || shapeOf(incoming).fields.some(({ rule }) => rule === 'required');
   const echoes = echoesOf(shapeOf(outgoing), echo);
   const outgoingArms = new Map<string | undefined, FieldShape[]>();
   for (const arm of armsOf(shapeOf(outgoing))) {
     outgoingArms.set(typeNameOf(arm), [...(outgoingArms.get(typeNameOf(arm)) ?? []), arm]);
   }
 
-  function open(frame: Frame, consumers: { find(key: string): unknown }, maxObjects: number): void {
+  function open(frame: RoutedFrame, consumers: { find(key: string): unknown }, maxObjects: number): void {
     const { start, end } = frame;
     const { bytes } = frame.chunk;
     let tagOfArm = 0;
@@ -49,8 +56,8 @@ export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: 
       const tag = short(bytes, position, end);
       const body = state.position;
       const next = skip(bytes, body, end, tag, 0);
-      const arm = byNumber.get(tag >>> 3);
-      if (arm === undefined || (arm.name !== undefined && (tag & 7) !== 2)) {
+      const arm = byTag.get(tag);
+      if (arm === undefined) {
         if (others.at(-1) === position) others[others.length - 1] = next;
         else others.push(position, next);
       } else {
@@ -63,13 +70,23 @@ export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: 
       const rest = join(bytes, others);
       frame.header = { ...frame.header, ...(codec.read(rest, 0, rest.bytes.length, maxObjects) as object) };
     }
-    const { name, shared } = byNumber.get(tagOfArm >>> 3) ?? {};
+    const arm = byTag.get(tagOfArm);
+    frame.key = incoming.typeName;
+    frame.twin = undefined;
+    if (arm?.name === undefined) return;
+    const merged = parts.length > 2 ? join(bytes, parts) : undefined;
+    const from = merged ? 0 : parts[0];
+    const to = merged ? merged.bytes.length : parts[1];
     // The wrapper's handler takes what no other would, and arms that only their field tells apart.
-    const whole = name === undefined || ((shared || !consumers.find(name)) && consumers.find(incoming.typeName));
-    frame.key = whole ? incoming.typeName : name;
-    if (whole) return;
-    if (parts.length > 2) frame.chunk = join(bytes, parts);
-    [frame.start, frame.end] = parts.length > 2 ? [0, frame.chunk.bytes.length] : parts;
+    if ((arm.shared || !consumers.find(arm.name)) && consumers.find(incoming.typeName)) {
+      frame.twin = { key: arm.name, start: from, end: to, chunk: merged };
+      return;
+    }
+    frame.twin = { key: incoming.typeName, start, end, chunk: merged && frame.chunk };
+    frame.key = arm.name;
+    frame.chunk = merged ?? frame.chunk;
+    frame.start = from;
+    frame.end = to;
   }
 
   return {

@@ -1,11 +1,11 @@
-import { Line, type Place } from '../channel/line.js';
+import { Line } from '../channel/line.js';
 import type { Frame } from '../dispatch/delivery.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
 import { TagwireError } from '../errors.js';
 import type { HeaderFields } from '../framing/layout.js';
 import { type Direction, infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
 import type { Pending, PendingOptions } from './pending.js';
-import type { Echo } from './route.js';
+import type { Echo, RoutedFrame } from './route.js';
 import type { Wire } from './wire.js';
 
 export interface RequestOptions<Answer = Untyped> extends PendingOptions {
@@ -32,14 +32,23 @@ function isOfType({ key }: Frame, type: MessageType, direction: Direction): bool
   return key === (typeof key === 'number' ? infoOf(type)[direction] : type.typeName);
 }
 
+/** The frame as a message of a type, if it is one. */
+function viewAs(frame: RoutedFrame, type: MessageType | undefined, direction: Direction): Frame | undefined {
+  if (type === undefined) return undefined;
+  if (isOfType(frame, type, direction)) return frame;
+  const { twin } = frame;
+  return twin?.key === type.typeName ? { ...frame, ...twin, chunk: twin.chunk ?? frame.chunk } : undefined;
+}
+
 /** Decodes an answer as the type that was expected, or as any other that is known. Unknown types give their bytes. */
 export function readAnswer(
   { type, reply }: Request,
-  frame: Frame,
+  received: Frame,
   direction: Direction,
   dispatcher: Dispatcher,
 ): { value: unknown; error?: TagwireError } {
-  const expected = reply !== undefined && isOfType(frame, reply, direction);
+  const expected = viewAs(received, reply, direction);
+  const frame = expected ?? received;
   const actual = expected ? reply : (dispatcher.find(frame.key)?.type ?? infoOf(type).sibling?.(frame.key, direction));
   const value = actual
     ? infoOf(actual).codec.read(frame.chunk, frame.start, frame.end, dispatcher.maxDecodedObjects)
@@ -65,9 +74,10 @@ export class Requests {
   /** The last one that can count: a sequence number follows a version, say. */
   readonly #echo: Echo | undefined;
   readonly #byEcho = new Map<string, Request>();
+  readonly #byMatch = new Set<Request>();
   readonly #inOrder = new Line<Request>();
   #number = 0;
-  /** Whether an answer has been put down to a request that had been given up. */
+  /** Whether a request has timed out since the answers were last known to be in step. */
   #owed = false;
 
   constructor(wire: Wire, dispatcher: Dispatcher, onAmbiguous: () => void) {
@@ -79,16 +89,22 @@ export class Requests {
   }
 
   get size(): number {
-    return this.#byEcho.size + this.#inOrder.size;
+    return this.#byEcho.size + this.#byMatch.size + this.#inOrder.size;
   }
 
   /** `send` writes the request with a header. If it throws, nothing is awaited. */
   add(request: Request, send: (header: HeaderFields | undefined) => void): void {
-    const echo = request.match ? undefined : this.#echo;
+    if (request.match !== undefined) {
+      send(undefined);
+      this.#byMatch.add(request);
+      request.pending.onGiveUp = () => this.#byMatch.delete(request);
+      return;
+    }
+    const echo = this.#echo;
     if (echo === undefined) {
       send(undefined);
-      const place = this.#inOrder.join(request);
-      request.pending.onGiveUp = (error) => this.#giveUp(place, error);
+      this.#inOrder.join(request);
+      request.pending.onGiveUp = (error) => this.#giveUp(error);
       return;
     }
     if (this.#byEcho.size >= echo.largest) {
@@ -106,16 +122,16 @@ export class Requests {
    * A request known only by its order keeps its place, so that its late answer reaches no other caller. If that answer
    * never comes, every later one would be off by one: so a client closes on a timeout, and a server on the second.
    */
-  #giveUp(place: Place<Request>, error: unknown): void {
-    if (place.value.match) this.#inOrder.leave(place);
-    else if ((error as TagwireError | undefined)?.code !== 'timeout') return;
-    else if (this.#isClient || this.#owed) this.#onAmbiguous();
+  #giveUp(error: unknown): void {
+    if ((error as TagwireError | undefined)?.code !== 'timeout') return;
+    if (this.#isClient || this.#owed) this.#onAmbiguous();
     else this.#owed = true;
   }
 
   /** Whether the frame was an answer. */
   take(frame: Frame): boolean {
-    const request = this.#takeByEcho(frame) ?? this.#takeInOrder(frame);
+    if (this.size === 0) return false;
+    const request = this.#takeByEcho(frame) ?? this.#takeByMatch(frame) ?? this.#takeInOrder(frame);
     if (request === undefined) return false;
     if (request.pending.settled) return true;
     this.#owed &&= this.#inOrder.size > 0;
@@ -130,7 +146,7 @@ export class Requests {
   }
 
   #couldAnswer({ reply }: Request, frame: Frame): boolean {
-    if (reply !== undefined && isOfType(frame, reply, this.#wire.receiving)) return true;
+    if (viewAs(frame, reply, this.#wire.receiving)) return true;
     return this.#isClient && this.#dispatcher.find(frame.key) === undefined;
   }
 
@@ -143,9 +159,18 @@ export class Requests {
     return request;
   }
 
+  #takeByMatch(frame: Frame): Request | undefined {
+    for (const request of this.#byMatch) {
+      if (!this.#matches(request, frame)) continue;
+      this.#byMatch.delete(request);
+      return request;
+    }
+    return undefined;
+  }
+
   #takeInOrder(frame: Frame): Request | undefined {
     for (let place = this.#inOrder.first; place !== undefined; place = place.next) {
-      if (!(place.value.match ? this.#matches(place.value, frame) : this.#couldAnswer(place.value, frame))) continue;
+      if (!this.#couldAnswer(place.value, frame)) continue;
       this.#inOrder.leave(place);
       return place.value;
     }
@@ -154,7 +179,7 @@ export class Requests {
 
   #matches(request: Request, frame: Frame): boolean {
     const { receiving } = this.#wire;
-    if (request.reply !== undefined && !isOfType(frame, request.reply, receiving)) return false;
+    if (request.reply !== undefined && !viewAs(frame, request.reply, receiving)) return false;
     let answer: ReturnType<typeof readAnswer>;
     try {
       answer = readAnswer(request, frame, receiving, this.#dispatcher);
@@ -165,14 +190,17 @@ export class Requests {
     try {
       return answer.error === undefined && Boolean(request.match?.(answer.value));
     } catch (thrown) {
-      request.pending.reject(thrown);
-      return true;
+      // The frame may be another caller's answer.
+      request.pending.giveUp(thrown);
+      return false;
     }
   }
 
   rejectAll(error: Error): void {
-    for (const { pending } of [...this.#byEcho.values(), ...this.#inOrder.toArray()]) pending.reject(error);
+    const requests = [...this.#byEcho.values(), ...this.#byMatch, ...this.#inOrder.toArray()];
+    for (const { pending } of requests) pending.reject(error);
     this.#byEcho.clear();
+    this.#byMatch.clear();
     while (this.#inOrder.size > 0) this.#inOrder.shift();
   }
 }

@@ -25,22 +25,36 @@ export interface Echo {
   valueOf(number: number): unknown;
 }
 
+/** A oneof's frame is both a wrapper and an arm. It is narrowed to one, and a request may await the other. */
+export interface RoutedFrame extends Frame {
+  twin?: (Pick<Frame, 'key' | 'start' | 'end'> & Partial<Pick<Frame, 'chunk'>>) | undefined;
+}
+
 export interface Router {
   readonly echoes: readonly Echo[];
   /** Narrows a frame to the message in it. Throws `bad_payload`. */
-  open(frame: Frame, consumers: { find(key: string): unknown }, maxObjects: number): void;
+  open(frame: RoutedFrame, consumers: { find(key: string): unknown }, maxObjects: number): void;
   /** Writes a frame's payload. Throws `bad_message`. */
   write(writer: Writer, type: MessageType, message: unknown, header: HeaderFields | undefined): void;
 }
 
-export function messageRouter(incoming: MessageType): Router {
+/** Without `outgoing`, any type may be sent. */
+export function messageRouter(incoming: MessageType, outgoing: MessageType | undefined): Router {
   infoOf(incoming);
+  if (outgoing !== undefined) infoOf(outgoing);
   return {
     echoes: [],
     open(frame) {
       frame.key = incoming.typeName;
     },
-    write: (writer, type, message) => infoOf(type).codec.write(writer, message),
+    write(writer, type, message) {
+      const { codec, shape } = infoOf(type);
+      // The peer would misread another message without any error. Raw bytes may be the right one.
+      if (type !== outgoing && outgoing !== undefined && shape !== undefined && type.typeName !== outgoing.typeName) {
+        throw new TagwireError('bad_message', `this route carries only ${outgoing.typeName}, not ${type.typeName}`);
+      }
+      codec.write(writer, message);
+    },
   };
 }
 
@@ -61,11 +75,12 @@ export function fieldOf(shape: MessageShape, name: string, role: string): FieldS
 }
 
 export function echoesOf(shape: MessageShape, names: readonly string[] = []): Echo[] {
+  if (!Array.isArray(names)) throw new TagwireError('bad_option', 'echo must be an array of field names');
   return names.map((given) => {
-    const { name, type } = fieldOf(shape, given, 'echo');
+    const { name, type, closed } = fieldOf(shape, given, 'echo');
     if (type === 'string') return { name, largest: 2 ** 30, valueOf: String };
     if (type === 'bytes') return { name, largest: 2 ** 30, valueOf: (number) => Buffer.from(String(number)) };
-    const counts = typeof type === 'string' && /int|fixed/.test(type);
+    const counts = typeof type === 'string' && /int|fixed/.test(type) && closed === undefined;
     return { name, largest: counts ? 2 ** 30 : 0, valueOf: counts && type.endsWith('64') ? BigInt : Number };
   });
 }
@@ -73,6 +88,6 @@ export function echoesOf(shape: MessageShape, names: readonly string[] = []): Ec
 /** The echoed fields of a request's header, as the start of its reply's wrapper. */
 export function echoed(echoes: readonly Echo[], header: HeaderFields | undefined): Record<string, unknown> {
   const fields: Record<string, unknown> = {};
-  if (header !== undefined) for (const { name } of echoes) fields[name] = header[name];
+  for (const { name } of echoes) if (header?.[name] !== undefined) fields[name] = header[name];
   return fields;
 }

@@ -6,7 +6,7 @@ import { asHeaderStep, type Framing, wholeFrames } from '../framing/framing.js';
 import { DEFAULT_LAYOUT } from '../framing/items.js';
 import { type HeaderFields, type HeaderReader, type Layout, layoutOf, nameOfLayout } from '../framing/layout.js';
 import { FrameReader } from '../framing/reader.js';
-import { type Direction, idOf, infoOf, type MessageType } from '../schema/message-type.js';
+import { checkBytes, type Direction, idOf, infoOf, type MessageType } from '../schema/message-type.js';
 import { envelopeRouter } from './envelope-route.js';
 import { oneofRouter } from './oneof-route.js';
 import { type Echo, messageRouter, type Route, type Router } from './route.js';
@@ -51,7 +51,7 @@ export class Wire {
     this.#layout = typeof layout === 'string' ? layoutOf(layout) : undefined;
     this.#framing = typeof layout === 'string' ? undefined : checkFraming(layout);
     this.headers = this.#layout ?? wholeFrames(layout as Framing);
-    this.#router = route && routerOf(route, sending);
+    this.#router = route === undefined ? undefined : routerOf(route, sending);
     this.#resync = resync ?? (typeof layout === 'string' && layout.trim() === 'meshtastic');
     this.control = this.headers.text === DEFAULT_LAYOUT;
     this.direct = this.#layout !== undefined && route === undefined;
@@ -70,12 +70,12 @@ export class Wire {
         'has no type, so it needs a route: { message }, { oneof } or { envelope } (--message, --oneof, --envelope)',
       );
     }
-    if (header && this.#layout)
-      checkKeys(
-        header,
-        this.echoes.map(({ name }) => name),
-        'header',
-      );
+    if (header === undefined || this.#layout === undefined) return;
+    const names = this.echoes.map(({ name }) => name);
+    if (names.length === 0 && Object.keys(header).length > 0) refuse('has no echoed field for header to give a value');
+    checkKeys(header, names, 'header');
+    // A value that does not fit is refused now, and not at the first send.
+    this.#layout.write(Buffer.alloc(this.#layout.sizeOf(0, 0, header)), 0, 0, 0, header);
   }
 
   createReader(maxFrameBytes: number): FrameReader {
@@ -101,7 +101,7 @@ export class Wire {
     if (layout === undefined) {
       const payload = written((inner) => this.#writePayload(inner, type, message, header));
       const frame = { id: infoOf(type)[this.sending], typeName: type.typeName, payload, header };
-      writer.raw((this.#framing as Framing).pack(frame));
+      writer.raw(checkBytes((this.#framing as Framing).pack(frame), "the framing's pack"));
       return;
     }
     const id = layout.typed ? idOf(type, this.sending) : 0;
@@ -132,16 +132,22 @@ function checkFraming(framing: Framing): Framing {
 
 function routerOf(route: Route, sending: Direction): Router {
   const isServer = sending === 'toClient';
+  if (typeof route !== 'object' || route === null || !('message' in route || 'oneof' in route || 'envelope' in route)) {
+    throw new TagwireError(
+      'bad_option',
+      'a route is an object with message, oneof or envelope, such as { message: T }',
+    );
+  }
   if ('message' in route) {
     checkKeys(route, ['message', 'outbound'], 'a message route');
-    return messageRouter(isServer ? route.message : (route.outbound ?? route.message.reply ?? route.message));
+    const { message, outbound } = route;
+    return isServer ? messageRouter(message, outbound) : messageRouter(outbound ?? message?.reply ?? message, message);
   }
   if ('oneof' in route) {
     checkKeys(route, ['oneof', 'outbound', 'echo'], 'a oneof route');
     const { oneof, outbound = oneof, echo } = route;
     return isServer ? oneofRouter(oneof, outbound, echo) : oneofRouter(outbound, oneof, echo);
   }
-  if (!('envelope' in route)) throw new TagwireError('bad_option', 'a route needs message, oneof or envelope');
   checkKeys(route, ['envelope', 'typeField', 'payloadField', 'echo'], 'an envelope route');
   return envelopeRouter(route, sending);
 }
