@@ -36,18 +36,24 @@ export function opensWithHttp(bytes: Buffer): boolean | undefined {
   return verdict;
 }
 
-/** Whether a range is a sequence of well-formed protobuf fields. */
-export function isProtobuf(bytes: Buffer, start: number, end: number): boolean {
+/** Where the well-formed protobuf fields from `start` end, and whether the next is wrong rather than cut short. */
+function scanFields(bytes: Buffer, start: number, end: number): { position: number; wrong: boolean } {
+  let position = start;
   try {
-    for (let position = start; position < end; ) {
+    while (position < end) {
       const tag = short(bytes, position, end);
       position = skip(bytes, state.position, end, tag, 0);
     }
-    return true;
+    return { position, wrong: false };
   } catch (thrown) {
-    if (thrown instanceof Fault) return false;
+    if (thrown instanceof Fault) return { position, wrong: !thrown.reason.includes('cut short') };
     throw thrown;
   }
+}
+
+/** Whether a range is a sequence of well-formed protobuf fields. */
+export function isProtobuf(bytes: Buffer, start: number, end: number): boolean {
+  return scanFields(bytes, start, end).position === end;
 }
 
 /** The layouts that people mean when they get the header wrong, the likeliest first. */
@@ -89,7 +95,44 @@ function coverage(layout: HeaderReader, bytes: Buffer): number {
   return payloads > 0 ? position : 0;
 }
 
-function likelyCause(bytes: Buffer, current: HeaderReader): string | undefined {
+function firstHeader(layout: HeaderReader, bytes: Buffer): Header | 'unfinished' | 'bad' {
+  const header: Header = { headerSize: 0, payloadSize: 0, id: 0, header: undefined };
+  try {
+    return layout.read(bytes, 0, bytes.length, header) ? header : 'unfinished';
+  } catch {
+    return 'bad';
+  }
+}
+
+const BELIEVABLE_BYTES = 4 * 1024 * 1024;
+
+/** Whether `bytes` are the start of one believable frame: a header often comes ahead of its payload. */
+function startsFrame(layout: HeaderReader, bytes: Buffer): boolean {
+  const header = firstHeader(layout, bytes);
+  if (typeof header === 'string' || header.payloadSize > BELIEVABLE_BYTES || header.id > 0xffff) return false;
+  const { headerSize, payloadSize } = header;
+  return headerSize + payloadSize > bytes.length && !scanFields(bytes, headerSize, bytes.length).wrong;
+}
+
+function advise(text: string, verb: string): string {
+  const layout = layoutOf(text);
+  return `${MISTAKES.get(text)}; --layout ${nameOfLayout(layout)}${layout.typed ? '' : ' --message TYPE'} ${verb} fit`;
+}
+
+/** A guess from less than one frame. Only a header of eight bytes says enough for that. */
+function guessFromHeader(bytes: Buffer, current: HeaderReader, wholeFrame: boolean): string | undefined {
+  const header = firstHeader(current, bytes);
+  if (header === 'unfinished') return undefined;
+  const size = header === 'bad' ? Infinity : header.payloadSize;
+  // A frame that was read whole, or a believable one, says little against its layout. But no message is one byte long.
+  if (size !== 1 && (wholeFrame || size <= BELIEVABLE_BYTES)) return undefined;
+  const fit = [...MISTAKES.keys()].find(
+    (text) => text !== current.text && layoutOf(text).leastSize === 8 && startsFrame(layoutOf(text), bytes),
+  );
+  return fit && advise(fit, 'might');
+}
+
+function likelyCause(bytes: Buffer, current: HeaderReader, wholeFrame: boolean): string | undefined {
   if (bytes[0] === 0x16 && bytes[1] === 3 && bytes[2] <= 4) {
     return 'the peer speaks TLS on a plain port; set tls (--tls-cert, --tls-key), or turn TLS off in the peer';
   }
@@ -102,19 +145,17 @@ function likelyCause(bytes: Buffer, current: HeaderReader): string | undefined {
   if (/^\s*(\{\s*"|\[\s*\{)/.test(bytes.toString('latin1', 0, 64))) {
     return 'this is JSON; encode the message as protobuf and put a header before it, as tagwire send does';
   }
-  let best: [cause: string, layout: HeaderReader] | undefined;
+  let best: string | undefined;
   let most = coverage(current, bytes);
-  for (const [text, cause] of MISTAKES) {
+  for (const text of MISTAKES.keys()) {
     const covered = coverage(layoutOf(text), bytes);
-    if (covered > most) [most, best] = [covered, [cause, layoutOf(text)]];
+    if (covered > most) [most, best] = [covered, text];
   }
-  if (most < bytes.length && bytes.length > 2 && isProtobuf(bytes, 0, bytes.length)) {
-    return `this is protobuf with no header; write ${current.text} before each message`;
+  if (most < bytes.length && bytes.length > 2 && !startsFrame(current, bytes) && isProtobuf(bytes, 0, bytes.length)) {
+    return `this is protobuf with no header; frame each message with ${current.text}`;
   }
-  if (best === undefined) return undefined;
-  const [cause, layout] = best;
-  const route = layoutOf(layout.text).typed ? '' : ' --message TYPE';
-  return `${cause}; --layout ${nameOfLayout(layout)}${route} would fit`;
+  if (best !== undefined) return advise(best, 'would');
+  return most === 0 ? guessFromHeader(bytes, current, wholeFrame) : undefined;
 }
 
 /** How much input a diagnosis looks at. */
@@ -125,9 +166,12 @@ export function showBytes(bytes: Buffer): string {
   return bytes.length > 12 ? `${hex}…` : hex;
 }
 
-/** What to add to an error: the header's bytes, and the likely cause with its fix where one is known. */
-export function diagnose(bytes: Buffer, current: HeaderReader, onlyWithCause = false): string {
-  const cause = likelyCause(bytes.subarray(0, SAMPLE_BYTES), current);
-  if (bytes.length === 0 || (cause === undefined && onlyWithCause)) return '';
+/**
+ * What to add to an error: the header's bytes, and the likely cause with its fix where one is known.
+ * For a frame that was read whole and then failed (`wholeFrame`), it adds nothing unless it has a cause.
+ */
+export function diagnose(bytes: Buffer, current: HeaderReader, wholeFrame = false): string {
+  const cause = likelyCause(bytes.subarray(0, SAMPLE_BYTES), current, wholeFrame);
+  if (bytes.length === 0 || (cause === undefined && wholeFrame)) return '';
   return `. The bytes start ${showBytes(bytes)}${cause === undefined ? '' : `. Likely cause: ${cause}`}`;
 }
