@@ -35,21 +35,30 @@ async function listenOnPath(path: string, accept: Accept): Promise<Server> {
   try {
     return await listen({ path }, accept);
   } catch (error) {
-    if (codeOf(error) !== 'EADDRINUSE' || !(await lstat(path)).isSocket()) throw error;
+    // An abstract socket or a pipe has no file.
+    const file = codeOf(error) === 'EADDRINUSE' ? await lstat(path).catch(() => undefined) : undefined;
+    if (file === undefined) throw error;
+    if (!file.isSocket()) throw new Error('a file that is not a socket is there; move it, or choose another path');
     const probe = connect(path);
     const refusal = await once(probe, 'connect').then(() => undefined, codeOf);
     probe.destroy();
     if (refusal !== 'ECONNREFUSED') throw error;
-    await rm(path);
+    await rm(path, { force: true });
     return listen({ path }, accept);
   }
 }
 
 const ADVICE: Record<string, string> = {
   EADDRINUSE: 'it is in use; stop the program that has it, or choose another (--port)',
-  EACCES: 'permission was denied; choose a port above 1023, or a folder that exists and can be written to',
+  EACCES: 'permission was denied; choose a port above 1023',
   EADDRNOTAVAIL: 'this machine has no such address; use one that it has, or 0.0.0.0 for all',
   ENOTFOUND: 'the host name is unknown; check its spelling',
+};
+const NO_FOLDER = 'its folder must exist, and this user must be allowed to write to it';
+const PATH_ADVICE: Record<string, string> = {
+  EADDRINUSE: 'it is in use; stop the program that has it, or choose another path',
+  EACCES: NO_FOLDER,
+  ENOENT: NO_FOLDER,
 };
 
 /** Opens the listening sockets for an address. Throws `listen_failed`. */
@@ -60,7 +69,7 @@ export async function bind(address: Address, accept: Accept): Promise<Server[]> 
     if (host === undefined || host === 'localhost') return await listenOnLoopback(port, accept);
     return [await listen({ host, port }, accept)];
   } catch (cause) {
-    const why = ADVICE[codeOf(cause) ?? ''] ?? (cause as Error).message;
+    const why = (path === undefined ? ADVICE : PATH_ADVICE)[codeOf(cause) ?? ''] ?? (cause as Error).message;
     throw new TagwireError('listen_failed', `cannot listen on ${showAddress(address)}: ${why}`, { cause });
   }
 }

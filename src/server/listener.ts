@@ -21,7 +21,7 @@ export interface Listener {
   readonly host: string;
   readonly port: number;
   readonly path: string | undefined;
-  /** Replaces the certificate for new connections. A bad one throws, and the old one stays. */
+  /** Replaces the certificate for new connections. What is left out stays, and so does everything if this throws. */
   readonly setTls: (options: ServerTlsOptions) => void;
 }
 
@@ -44,7 +44,7 @@ export class Acceptor {
     this.#hub = hub;
     this.#options = options;
     this.#wire = new Wire(options, 'toClient');
-    this.#identity = options.tls && new TlsIdentity(options.tls);
+    this.#identity = options.tls ? new TlsIdentity(options.tls) : undefined;
   }
 
   async listen(): Promise<Listener> {
@@ -59,8 +59,7 @@ export class Acceptor {
     const { address = '', port = 0 } = path === undefined ? (this.#servers[0].address() as AddressInfo) : {};
     const setTls = (options: ServerTlsOptions): void => {
       if (!this.#identity) throw new TagwireError('bad_option', 'this listener was started without tls');
-      // A renewal that names only the new certificate must not stop client certificates from being demanded.
-      this.#identity = new TlsIdentity({ ...this.#identity.options, ...options });
+      this.#identity = this.#identity.renewed(options);
     };
     return { host: address, port, path, setTls };
   }

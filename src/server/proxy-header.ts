@@ -48,7 +48,7 @@ function parseBinary(bytes: Buffer): ProxyHeader | undefined {
   if (command === 0x21 && (family > 3 || transport > 2)) refuse(bytes, 'the PROXY header has an unknown protocol');
   const size = 16 + bytes.readUInt16BE(14);
   if (bytes.length < size) return undefined;
-  if (command === 0x20 || family === 0 || family === 3) return { size };
+  if (command === 0x20 || family === 0 || family === 3 || transport === 0) return { size };
   const width = family === 1 ? 4 : 16;
   if (size < 16 + 2 * width + 4) refuse(bytes, 'the PROXY header is too short for its addresses');
   const source = bytes.subarray(16, 16 + width);

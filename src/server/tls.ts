@@ -2,7 +2,9 @@ import { randomBytes } from 'node:crypto';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { createSecureContext, type PeerCertificate, type SecureContext, TLSSocket, type TlsOptions } from 'node:tls';
+import { isDeepStrictEqual } from 'node:util';
 import { peerError, TagwireError, toError } from '../errors.js';
+import { checkAuthority } from '../transport/authority.js';
 
 /** Node's TLS options. A `ca` demands a client certificate that it has signed. */
 export type ServerTlsOptions = Omit<TlsOptions, 'requestCert' | 'rejectUnauthorized' | 'handshakeTimeout'>;
@@ -15,13 +17,16 @@ export class TlsIdentity {
   readonly context: SecureContext;
 
   constructor(options: ServerTlsOptions) {
-    this.options = options;
+    this.options = { ...options };
+    if ('requestCert' in this.options || 'rejectUnauthorized' in this.options) {
+      throw new TagwireError('bad_option', 'tls.requestCert and rejectUnauthorized follow from ca, so leave them out');
+    }
+    checkAuthority(this.options.ca);
     try {
-      if (!((options.cert && options.key) || options.pfx || options.SNICallback)) throw new Error('one is missing');
-      if ('requestCert' in options || 'rejectUnauthorized' in options) {
-        throw new Error('requestCert and rejectUnauthorized follow from ca, so leave them out');
-      }
-      this.context = createSecureContext({ sessionIdContext: randomBytes(16).toString('hex'), ...options });
+      const { cert, key, pfx, SNICallback } = this.options;
+      if (!((cert && key) || pfx || SNICallback)) throw new Error('one is missing');
+      const asServer = { honorCipherOrder: true, sessionIdContext: randomBytes(16).toString('hex') };
+      this.context = createSecureContext({ ...asServer, ...options });
     } catch (cause) {
       const why = toError(cause).message;
       throw new TagwireError('bad_option', `tls needs a matching cert and key, as PEM text and not as paths: ${why}`, {
@@ -30,10 +35,21 @@ export class TlsIdentity {
     }
   }
 
+  /** The identity for an options object, made again only if that has changed. */
   static of(options: ServerTlsOptions): TlsIdentity {
-    const identity = identities.get(options) ?? new TlsIdentity(options);
+    const known = identities.get(options);
+    if (known !== undefined && isDeepStrictEqual(known.options, { ...options })) return known;
+    const identity = new TlsIdentity(options);
     identities.set(options, identity);
     return identity;
+  }
+
+  /** What `changes` leaves out or undefined stays, so a renewal cannot stop client certificates from being demanded. */
+  renewed(changes: ServerTlsOptions): TlsIdentity {
+    const { cert, key, pfx, ...rest } = this.options;
+    const kept = changes.pfx ? {} : changes.cert ? { key } : { cert, key, pfx };
+    const given = Object.entries(changes).filter(([, value]) => value !== undefined);
+    return new TlsIdentity({ ...rest, ...kept, ...Object.fromEntries(given) });
   }
 }
 
@@ -44,13 +60,14 @@ export function acceptTls(
 ): Promise<{ secure: TLSSocket; certificate: PeerCertificate | undefined }> {
   const demands = options.ca !== undefined;
   const secure = new TLSSocket(stream as Socket, {
+    ...options,
     isServer: true,
     secureContext: context,
     requestCert: demands,
     rejectUnauthorized: demands,
-    ALPNProtocols: options.ALPNProtocols,
-    SNICallback: options.SNICallback,
   });
+  // Outside a tls.Server, this event is the only sign of a damaged record, after which the socket would stay open and mute.
+  secure.on('_tlsError', (error) => secure.destroy(error));
   return new Promise((resolve, reject) => {
     const refuse = (why: string): void => {
       secure.destroy();
