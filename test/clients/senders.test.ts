@@ -1,0 +1,100 @@
+import { execFile } from 'node:child_process';
+import { mkdtempSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { StatusError } from 'tagwire';
+import { ZombieSighting, ZombieType } from 'tagwire/zombie';
+import { afterAll, describe, expect, test } from 'vitest';
+import { Note } from '../support/messages.js';
+import { needs } from '../support/programs.js';
+import { serve, until } from '../support/sockets.js';
+import { root } from '../support/typescript.js';
+
+const readme = readFileSync(join(root, 'clients/README.md'), 'utf8');
+const folder = mkdtempSync(join(tmpdir(), 'tagwire-senders-'));
+for (const name of ['proto', 'clients']) symlinkSync(join(root, name), join(folder, name), 'junction');
+afterAll(() => rmSync(folder, { recursive: true }));
+
+const run = (command, args, cwd) =>
+  new Promise((resolve) => {
+    execFile(command, args, { cwd }, (error, stdout, stderr) => resolve({ status: error?.code ?? 0, stdout, stderr }));
+  });
+
+const PROBES = {
+  Python: ['python3-protobuf', '/usr/bin/python3 -c "import google.protobuf"'],
+  Java: ['a JDK with libprotobuf-java', 'command -v javac && test -f /usr/share/java/protobuf.jar'],
+  Go: [
+    "Go with Debian's protobuf",
+    'command -v go protoc-gen-go && test -d /usr/share/gocode/src/google.golang.org/protobuf',
+  ],
+};
+const builds = {};
+
+/** Builds a sender with the README's own commands, once, and gives a function that runs the last of them. */
+async function sender(context, language) {
+  if (language === 'Node') {
+    return (...args) => run(process.execPath, ['--import', 'tsx', 'clients/node/send.ts', ...args], root);
+  }
+  needs(context, 'protoc', 'protoc', '--version');
+  needs(context, PROBES[language][0], 'sh', '-c', PROBES[language][1]);
+  const [, build, last] = new RegExp(`## ${language}\\n\\n\`\`\`sh\\n([^\`]*)\\n(.*)\\n\`\`\``).exec(readme);
+  builds[language] ??= run('sh', ['-ec', build], folder);
+  expect(await builds[language]).toMatchObject({ status: 0 });
+  return (...args) => run('sh', ['-c', `${last} "$@"`, 'sh', ...args], folder);
+}
+
+async function tracker(listen = {}, handler = () => {}) {
+  const harness = await serve({}, listen);
+  const seen = [];
+  harness.server.handle(ZombieSighting, (sighting, connection) => {
+    seen.push(sighting);
+    return handler(connection);
+  });
+  return { ...harness, seen, port: String(harness.port) };
+}
+
+const KEVIN = { name: 'Kevin', longitude: -71.0589, latitude: 42.3601 };
+
+describe.each(['Node', 'Python', 'Go'])('the %s sender', { timeout: 240_000 }, (language) => {
+  test('has its sighting confirmed, past a push that it did not ask for', async (context) => {
+    const send = await sender(context, language);
+    const { port, seen, warnings } = await tracker({}, (connection) => connection.send(Note, { n: 1 }));
+    expect(await send(port)).toMatchObject({ status: 0, stdout: 'the server handled 1 sighting\n' });
+    expect([seen, warnings()]).toMatchObject([[KEVIN], []]);
+  });
+
+  test("exits 1 with the server's reason when the sighting fails", async (context) => {
+    const send = await sender(context, language);
+    const { port } = await tracker({}, () => Promise.reject(new StatusError('full', 'the map is full')));
+    expect(await send(port)).toEqual({
+      status: 1,
+      stdout: '',
+      stderr: 'the server failed the sighting: the map is full\n',
+    });
+  });
+
+  test('exits 1 with one line when the server closes unconfirmed, or is not there', async (context) => {
+    const send = await sender(context, language);
+    const { server, port } = await tracker({}, (connection) => connection.destroy());
+    expect(await send(port)).toEqual({ status: 1, stdout: '', stderr: expect.stringMatching(/^.+\n$/) });
+    await server.shutdown();
+    expect(await send(port)).toEqual({ status: 1, stdout: '', stderr: expect.stringMatching(`^.*:${port}.*\n$`) });
+  });
+});
+
+test.for([
+  ['Python', ['--no-confirm'], {}],
+  ['Java', [], {}],
+  ['Java', ['--delimited'], { layout: 'delimited', route: { message: ZombieSighting } }],
+])('the %s sender with %j writes and closes, and is handled', { timeout: 240_000 }, async (row, context) => {
+  const [language, flags, listen] = row;
+  const send = await sender(context, language);
+  const { port, seen, closes } = await tracker(listen);
+  expect(await send(...flags, port)).toEqual({ status: 0, stdout: '', stderr: '' });
+  await until(() => closes.length === 1);
+  const description = `Seen from ${language}`;
+  expect([seen, closes]).toEqual([
+    [new ZombieSighting({ ...KEVIN, description, zombieType: ZombieType.FAST })],
+    ['end'],
+  ]);
+});
