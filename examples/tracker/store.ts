@@ -1,0 +1,81 @@
+import { type ZombieSighting, ZombieType } from 'tagwire/zombie';
+import { isOnEarth } from './earth.js';
+import { Journal } from './journal.js';
+
+/** A sighting as the file and the web page have it. */
+export interface Entry extends Omit<ZombieSighting, 'zombieType'> {
+  time: string;
+  zombieType: keyof typeof ZombieType;
+}
+
+const MOST_IN_MEMORY = 100_000;
+const MOST_CHARACTERS = 300;
+
+/** Copies the part that it keeps, because a slice would hold the whole string in memory. */
+function shorten(text: string): string {
+  return text.length > MOST_CHARACTERS ? `${Buffer.from(text.slice(0, MOST_CHARACTERS))}…` : text;
+}
+
+function checked(record: unknown): Entry {
+  const entry = Object(record) as Entry;
+  const { time, name, description = '', latitude, longitude, zombieType } = entry;
+  const hasTexts = [time, name, description].every((text) => typeof text === 'string');
+  const hasPlace = typeof latitude === 'number' && typeof longitude === 'number' && isOnEarth(entry);
+  if (hasTexts && hasPlace && (zombieType === 'SLOW' || zombieType === 'FAST')) return entry;
+  throw new Error('is not a sighting, with a time, a name, a latitude, a longitude and a zombieType');
+}
+
+/** Every sighting, whole, in a file; and the latest 100,000 in memory, with long texts cut short. */
+export class Store {
+  /** Of all that the file holds. */
+  total = 0;
+  fast = 0;
+  readonly #ring: Entry[] = [];
+  #journal!: Journal;
+
+  static async open(path: string): Promise<Store> {
+    const store = new Store();
+    store.#journal = await Journal.open(path, (record) => store.#remember(checked(record))).catch((cause) => {
+      throw new Error(`cannot use ${path}: ${cause.message}; mend that, or choose another file (--data)`, { cause });
+    });
+    if (store.#journal.torn) console.error(`${path} ends in a torn line, which was never confirmed and is left out`);
+    return store;
+  }
+
+  /** Resolves once the sightings are on disk. Nobody sees them before that. */
+  async add(sightings: ZombieSighting[]): Promise<void> {
+    if (sightings.length === 0) return;
+    const time = new Date().toISOString();
+    const entries = sightings.map(({ name, latitude, longitude, description, zombieType }): Entry => {
+      return {
+        time,
+        name,
+        latitude,
+        longitude,
+        description,
+        zombieType: zombieType === ZombieType.FAST ? 'FAST' : 'SLOW',
+      };
+    });
+    await this.#journal.append(entries);
+    for (const entry of entries) this.#remember(entry);
+  }
+
+  #remember(entry: Entry): void {
+    entry.name = shorten(entry.name);
+    entry.description &&= shorten(entry.description);
+    this.#ring[this.total++ % MOST_IN_MEMORY] = entry;
+    if (entry.zombieType === 'FAST') this.fast++;
+  }
+
+  /** The last `count` sightings, newest first. If that is more than `most`, an even sample of them. */
+  latest(count = Infinity, most = count): Entry[] {
+    const span = Math.min(count, this.#ring.length);
+    const length = Math.min(span, most);
+    const back = (index: number): number => Math.floor((index * span) / length);
+    return Array.from({ length }, (_, index) => this.#ring[(this.total - 1 - back(index)) % MOST_IN_MEMORY]);
+  }
+
+  close(): Promise<void> {
+    return this.#journal.close();
+  }
+}
