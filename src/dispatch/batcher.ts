@@ -58,6 +58,19 @@ class Item implements BatchItem<unknown, unknown> {
   }
 }
 
+// A class, because V8 puts an object literal's getter in the old generation, where it would keep each batch alive.
+class BatchContext {
+  readonly #first: Delivery;
+
+  constructor(first: Delivery) {
+    this.#first = first;
+  }
+
+  get signal(): AbortSignal {
+    return this.#first.signal;
+  }
+}
+
 /** Runs a type's batch handler. One connection's messages, or one key's, are never in two batches at once. */
 export class Batcher extends Consumer {
   readonly original: BatchHandler<unknown, unknown>;
@@ -141,16 +154,11 @@ export class Batcher extends Consumer {
 
   #run(batch: Delivery[]): void {
     const items = batch.map((delivery) => new Item(delivery));
-    const context = {
-      get signal(): AbortSignal {
-        return batch[0].signal;
-      },
-    };
     let result: unknown;
     this.#busy++;
     try {
       // A copy, since the handler may sort or empty its array.
-      result = this.handler(items.slice(), context);
+      result = this.handler(items.slice(), new BatchContext(batch[0]));
     } catch (thrown) {
       result = Promise.reject(thrown);
     }

@@ -1,12 +1,12 @@
 // The control frames of proto/tagwire/v1/control.proto. Call and Result carry every request, so they are read and
 // written in place, with the inner payload never copied; the others go through their generated classes.
-import { decodeError, fail } from '../codec/fault.js';
+import { decodeError } from '../codec/fault.js';
 import { type Chunk, length, short, skip, state, varint32 } from '../codec/read.js';
 import type { Writer } from '../codec/writer.js';
 import type { Frame } from '../dispatch/delivery.js';
 import type { Status } from '../dispatch/ledger.js';
 import { FIRST_CONTROL_ID } from '../framing/items.js';
-import { Status as StatusMessage } from '../gen/index.js';
+import { Result, Status as StatusMessage } from '../gen/index.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
 
 export const CALL = FIRST_CONTROL_ID;
@@ -32,6 +32,7 @@ export function unwrap(frame: Frame, result?: ResultFields): void {
   const { bytes } = chunk;
   frame.call = frame.key = 0;
   frame.end = start;
+  let failed = false;
   try {
     for (let position = start; position < end; ) {
       const tag = short(bytes, position, end);
@@ -43,17 +44,16 @@ export function unwrap(frame: Frame, result?: ResultFields): void {
         else if (tag === 16) frame.key = value;
         if (result && tag === 16) result.hasReply = true;
         if (result && tag === 40) result.more = value !== 0;
-      } else if (tag === 26 || (tag === 34 && result)) {
+      } else if (tag === 26) {
         const size = length(bytes, position, end);
-        const from = state.position;
-        position = from + size;
-        if (result && tag === 34) result.error = decode(StatusMessage, chunk, from, position);
-        else {
-          frame.start = from;
-          frame.end = position;
-        }
-      } else position = tag === 0 ? fail('a tag has field number 0') : skip(bytes, position, end, tag, 0);
+        frame.start = state.position;
+        frame.end = position = frame.start + size;
+      } else {
+        failed ||= tag === 34;
+        position = skip(bytes, position, end, tag, 0);
+      }
     }
+    if (result && failed) result.error = decode(Result, chunk, start, end).error;
   } catch (thrown) {
     throw decodeError(thrown, result ? 'tagwire.v1.Result' : 'tagwire.v1.Call', bytes, start, end);
   }
