@@ -96,7 +96,7 @@ export class Connection<State = Untyped> {
 
   /**
    * Makes this the connection that `server.find(key)` gives, and closes the previous holder as `replaced`.
-   * A connection holds one key. `false` means that it is closed, and has claimed nothing.
+   * A connection holds one key. `false` means that it is closed: only its `key` has changed.
    */
   claim(key: string): boolean {
     if (typeof key !== 'string') {

@@ -7,12 +7,13 @@ export class Roster {
   readonly groups = new Map<string, Set<Session>>();
 
   claim(session: Session, key: string): boolean {
+    this.#unclaim(session);
+    // Even once it is closed: the frames behind a login are still handled, and a guard may go by the key.
+    session.key = key;
     if (session.closed) return false;
     const previous = this.claims.get(key);
-    this.#unclaim(session);
-    session.key = key;
     this.claims.set(key, session);
-    if (previous !== session) previous?.close('replaced');
+    previous?.close('replaced');
     return true;
   }
 

@@ -110,6 +110,20 @@ test('a claim replaces the previous holder, whose close does not remove the new 
   expect(server.find('bob')).toBeUndefined();
 });
 
+test('a peer that resets during its login is not found, but its key still admits the frames that were read', async () => {
+  const { server, socket, closes } = await serve({ guard: (type, { key }) => type === Login || key !== undefined });
+  const blocked = gate();
+  server.handle(Login, ({ user }, connection) => blocked.then(() => connection.claim(user))).handle(Note, () => {});
+  const peer = await socket();
+  peer.write(Buffer.concat([frame(Login, { user: 'ann' }), frame(Note)]));
+  await until(() => server.stats().received === 2);
+  peer.reset();
+  await until(() => server.connections.length === 0);
+  blocked.open();
+  await until(() => closes.length > 0);
+  expect([server.stats().handled, server.find('ann')]).toEqual([2, undefined]);
+});
+
 test.each(['at once', 'later'])('close %s sends the current reply, and fails what has not started', async (when) => {
   const { server, socket, closes } = await serve();
   const refuse = (connection) => {

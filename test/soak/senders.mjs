@@ -1,0 +1,43 @@
+import assert from 'node:assert/strict';
+import { setTimeout as delay } from 'node:timers/promises';
+import { connect } from 'tagwire/client';
+import { Login, Metric, Note, Ping, Reading, silent } from './messages.mjs';
+
+const LARGE = new Uint8Array(150_000);
+
+/** A well-behaved client. After each flush, the server must have every number so far. Returns how many that was. */
+export async function sendNumbers(user, { port, running, service, random }) {
+  const options = {
+    port,
+    host: '127.0.0.1',
+    resend: true,
+    reconnect: { minDelayMs: 20, maxDelayMs: 200 },
+    logger: silent,
+    onConnect: (fresh) => fresh.request(Login, { user }),
+  };
+  let client = await connect(options).catch(() => {});
+  // The first dial may meet a restart.
+  while (client === undefined) client = await delay(20).then(() => connect(options).catch(() => {}));
+  client.handle(Metric, () => {});
+
+  let n = 0;
+  do {
+    for (let runs = 1 + random.below(4); runs > 0; runs--) {
+      const type = random.pick([Note, Reading]);
+      for (let left = 1 + random.below(100); left > 0; left--) {
+        const message = type === Note && random.oneIn(1000) ? { n: n++, data: LARGE } : { n: n++ };
+        if (!client.send(type, message)) await client.drained();
+      }
+    }
+    if (random.oneIn(3)) {
+      const lost = (error) => assert.match(error.code, /^(connection_lost|connection_closed|shutdown)$/);
+      const pong = await client.request(Ping, { n }).catch(lost);
+      assert.equal(pong?.n ?? n, n, 'a reply reached the wrong caller');
+    }
+    await client.flush();
+    assert.equal(service.reached.get(user), n, `a confirmed message of ${user} is missing`);
+    await delay(random.below(200));
+  } while (running());
+  await client.close();
+  return n;
+}

@@ -1,0 +1,102 @@
+import assert from 'node:assert/strict';
+import { once } from 'node:events';
+import { setTimeout as delay, setImmediate as nextTurn } from 'node:timers/promises';
+import { createServer } from 'tagwire';
+import { Login, Metric, Note, Ping, Reading, silent } from './messages.mjs';
+
+const LIMITS = { frameTimeoutMs: 1500, writeTimeoutMs: 1500, maxFrameBytes: 500_000, maxBufferedBytes: 8_000_000 };
+
+/** The server under test, through its restarts, with its own record of what it was given. */
+export class Service {
+  /** For each sender, how many of its numbers have been handled or reported as failed, with no gap. */
+  reached = new Map();
+  #random;
+  #port = 0;
+  #server;
+  #counts;
+  #totals = { restarts: 0, handled: 0, abandoned: 0, duplicates: 0, failures: {}, closes: {} };
+  #problems = [];
+
+  constructor(random) {
+    this.#random = random;
+  }
+
+  /** Numbers come one after another on a connection, and never past a gap. */
+  #note({ n }, { key, state }) {
+    if (!key.startsWith('sender')) return;
+    const reached = this.reached.get(key) ?? 0;
+    if (n > reached) this.#problems.push(`${key} jumped from ${reached} to ${n}`);
+    if (n !== (state.next ?? n)) this.#problems.push(`${key} went from ${state.next - 1} to ${n} on one connection`);
+    if (n < reached) this.#totals.duplicates++;
+    this.reached.set(key, Math.max(reached, n + 1));
+    state.next = n + 1;
+  }
+
+  async start() {
+    const random = this.#random;
+    const counts = { opened: 0, closed: 0, failed: 0 };
+    const server = createServer({
+      limits: LIMITS,
+      logger: silent,
+      guard: (type, connection) => type === Login || connection.key !== undefined,
+      onConnect: () => counts.opened++,
+      onClose: () => counts.closed++,
+      onFailure: () => counts.failed++,
+    });
+    server.handle(Login, async ({ user }, connection) => {
+      await nextTurn();
+      connection.claim(user);
+      if (random.oneIn(4)) server.group('everyone').add(connection);
+    });
+    const handleNote = (note, connection, { signal }) => {
+      this.#note(note, connection);
+      if (random.oneIn(500)) throw new Error('thrown on purpose');
+      if (random.oneIn(5000)) return once(signal, 'abort').then(() => delay(20));
+      if (random.oneIn(20_000)) connection.destroy();
+      if (random.oneIn(1000)) server.group('everyone').broadcast(Metric, note, { skipAboveBytes: 10_000 });
+      return random.oneIn(10) ? nextTurn() : undefined;
+    };
+    server.handle(Note, handleNote, { timeoutMs: 200, concurrency: 16, capacity: 16 });
+    server.handleBatch(
+      Reading,
+      async (batch) => {
+        for (const { message, connection } of batch) this.#note(message, connection);
+        await nextTurn();
+      },
+      { concurrency: 2 },
+    );
+    server.handle(Ping, ({ n }) => ({ n, data: new Uint8Array(n % 2 === 0 ? 10 : 20_000) }), {
+      ordering: ({ n }) => n % 8,
+    });
+    [this.#server, this.#counts] = [server, counts];
+    this.#port = (await server.listen({ port: this.#port, host: '127.0.0.1' })).port;
+    return this.#port;
+  }
+
+  async stop(timeoutMs) {
+    const [server, counts, totals] = [this.#server, this.#counts, this.#totals];
+    totals.abandoned += (await server.shutdown({ timeoutMs })).abandoned;
+    for (let tries = 0; counts.closed < counts.opened && tries < 500; tries++) await delay(10);
+    const { received, handled, failed, pending, connections, bufferedBytes, unsentBytes, ...stats } = server.stats();
+    assert.deepEqual([pending, connections, bufferedBytes, unsentBytes], [0, 0, 0, 0], 'something is left over');
+    assert.deepEqual([received, counts.failed], [handled + failed, failed], 'the totals do not add up');
+    const closes = Object.values(stats.closes).reduce((sum, count) => sum + count, 0);
+    assert.deepEqual([counts.closed, closes], [counts.opened, counts.opened], 'a close was missed or counted twice');
+    assert.deepEqual(this.#problems, []);
+    totals.handled += handled;
+    for (const table of ['failures', 'closes']) {
+      for (const [name, count] of Object.entries(stats[table]))
+        totals[table][name] = (totals[table][name] ?? 0) + count;
+    }
+  }
+
+  async restart(timeoutMs) {
+    await this.stop(timeoutMs);
+    this.#totals.restarts++;
+    await this.start();
+  }
+
+  summary() {
+    return this.#totals;
+  }
+}
