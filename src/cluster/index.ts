@@ -1,0 +1,99 @@
+// `tagwire/cluster`: one server on every core.
+import cluster from 'node:cluster';
+import { availableParallelism } from 'node:os';
+import type { AdminOptions } from '../admin/http.js';
+import { checkCount, checkKeys, checkMs, TagwireError } from '../errors.js';
+import { Server } from '../server/server.js';
+import { Log, type Logger } from '../transport/log.js';
+import { type Outcome, Primary } from './primary.js';
+import { type ClusterStats, MOST_WORKERS, SHUTDOWN_MS } from './protocol.js';
+import { Worker } from './worker.js';
+
+export type { ClusterStats };
+
+export interface ClusterOptions {
+  /** How many processes serve; by default, one for each core. */
+  workers?: number | undefined;
+  /** Runs an admin server in the primary, with the workers' figures summed. */
+  admin?: AdminOptions | undefined;
+  /** A pino logger for the primary. By default, warnings go to stderr. */
+  logger?: Logger | undefined;
+}
+
+/** What `startCluster` gives the process that was started first. */
+export interface ClusterPrimary {
+  readonly isPrimary: true;
+  /** The first TCP port that the workers listen on. */
+  readonly port: number | undefined;
+  readonly adminPort: number | undefined;
+  stats(): Promise<ClusterStats>;
+  /** Drains every worker, and kills any that is left two seconds after `timeoutMs` (10 s). */
+  shutdown(options?: { timeoutMs?: number }): Promise<Outcome>;
+}
+
+/** What `startCluster` gives each worker. */
+export interface ClusterWorker {
+  readonly isPrimary: false;
+  /** Drains this worker and ends its process. It is replaced, unless the primary is shutting down too. */
+  shutdown(options?: { timeoutMs?: number }): Promise<never>;
+}
+
+/** A listening server, with what to run once it has drained if it has things of its own to close. */
+type Started = Server | { server: Server; close?: () => unknown };
+
+let started = false;
+
+/**
+ * Runs this program again in each of several worker processes, where it calls `start` with the worker's number, from 1.
+ * It resolves in a worker once `start` has, and in the primary once every worker is ready; so the code after it runs in
+ * every process. If a worker cannot start, it rejects in the primary with that worker's error.
+ */
+export async function startCluster(
+  start: (worker: number) => Started | Promise<Started>,
+  options: ClusterOptions = {},
+): Promise<ClusterPrimary | ClusterWorker> {
+  if (typeof start !== 'function') refuse('startCluster needs a function that returns a listening server');
+  checkKeys(options, ['workers', 'admin', 'logger'], 'startCluster');
+  const workers = checkCount(options.workers ?? availableParallelism(), 'workers', 1);
+  if (workers > MOST_WORKERS) refuse(`workers must be at most ${MOST_WORKERS}; one for each core is usual`);
+  if (process.execArgv.some((flag) => /^(-e|-p|-pe|--eval|--print)(=|$)/.test(flag)) || !process.argv[1]) {
+    refuse('workers run the main file again, so the program must be in a file');
+  }
+  if (started) refuse('a program can start one cluster; its function may listen on several addresses');
+  started = true;
+  return cluster.isPrimary ? lead(workers, options) : follow(start);
+}
+
+function refuse(why: string): never {
+  throw new TagwireError('bad_option', why);
+}
+
+function timeoutOf(options: { timeoutMs?: number } = {}): number {
+  checkKeys(options, ['timeoutMs'], 'shutdown');
+  return checkMs(options.timeoutMs ?? SHUTDOWN_MS, 'timeoutMs', 0);
+}
+
+async function lead(workers: number, { admin, logger }: ClusterOptions): Promise<ClusterPrimary> {
+  const primary = new Primary({ workers, admin, logger: new Log(logger).logger });
+  await primary.start();
+  return {
+    isPrimary: true,
+    get port() {
+      return primary.whereabouts.port;
+    },
+    adminPort: primary.adminPort,
+    stats: () => primary.stats(),
+    shutdown: async (options) => primary.shutdown(timeoutOf(options)),
+  };
+}
+
+async function follow(start: Parameters<typeof startCluster>[0]): Promise<ClusterWorker> {
+  const worker = new Worker();
+  await worker.serve(async () => {
+    const result = await start(worker.orders.number);
+    const { server, close } = result instanceof Server ? { server: result, close: undefined } : (result ?? {});
+    if (!(server instanceof Server)) refuse("startCluster's function must return its server, or { server, close }");
+    return { server, close };
+  });
+  return { isPrimary: false, shutdown: async (options) => worker.stop(timeoutOf(options)) };
+}

@@ -1,0 +1,151 @@
+import type { ChildProcess } from 'node:child_process';
+import cluster from 'node:cluster';
+import type { Readable } from 'node:stream';
+import { TagwireError } from '../errors.js';
+import { closeLostHandoffs } from './handoffs.js';
+import { Ipc, unpackError } from './ipc.js';
+import {
+  ORDERS_VARIABLE,
+  type Orders,
+  type PrimaryMethods,
+  type Report,
+  SHUTDOWN_MS,
+  type Whereabouts,
+  type WorkerMethods,
+} from './protocol.js';
+import { Relay } from './relay.js';
+
+/** How long a busy worker may keep a report or a health check waiting. */
+export const PATIENCE_MS = 500;
+/** Past its shutdown deadline, for a worker to clean up and exit. */
+const GRACE_MS = 2000;
+
+/** Resolves as `promise` does, or with nothing after `ms`. */
+export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefined> {
+  return new Promise((resolve, reject) => {
+    const timer = setTimeout(() => resolve(undefined), ms);
+    promise.then(resolve, reject).finally(() => clearTimeout(timer));
+  });
+}
+
+/** One worker process, as the primary sees it. */
+export class Member {
+  readonly number: number;
+  readonly pid: number | undefined;
+  readonly ipc: Ipc<WorkerMethods>;
+  /** Rejects with the reason if the process ends first. */
+  readonly ready: Promise<Whereabouts>;
+  /** Resolves with how the process ended, once its output has been passed on. */
+  readonly ended: Promise<string>;
+  /** When it began to serve. */
+  readyAt: number | undefined = undefined;
+  /** Why it could not start, if it said. */
+  failure: Error | undefined = undefined;
+  /** Set once it has drained. */
+  abandoned: number | undefined = undefined;
+  /** The latest that it gave. */
+  report: Report | undefined = undefined;
+
+  readonly #child: ChildProcess;
+  #killer: NodeJS.Timeout | undefined = undefined;
+  #toldToStop = false;
+  #asking: Promise<void> | undefined = undefined;
+
+  constructor(orders: Orders, print: PrimaryMethods['print']) {
+    const worker = cluster.fork({ [ORDERS_VARIABLE]: JSON.stringify(orders) });
+    const child = worker.process;
+    this.number = orders.number;
+    this.pid = child.pid;
+    this.#child = child;
+
+    this.ended = new Promise((resolve) => {
+      // After a successful spawn, an error is a write to a process that has gone, and `exit` follows.
+      worker.on('error', (error) => child.pid === undefined && resolve(error.message));
+      if (child.pid === undefined) return;
+      closeLostHandoffs(child);
+      const streams = [child.stdout, child.stderr] as Readable[];
+      const relays = [new Relay(streams[0], process.stdout), new Relay(streams[1], process.stderr)];
+      const closed = new Promise((done) => child.once('close', done));
+      child.once('exit', async (code, signal) => {
+        for (const relay of relays) relay.hurry();
+        // A process that the worker started may hold its pipes open.
+        await within(PATIENCE_MS, closed);
+        for (const stream of streams) stream.destroy();
+        await Promise.all(relays.map((relay) => relay.ended));
+        resolve(signal ?? `exit code ${code}`);
+      });
+    });
+
+    let port: number | undefined;
+    worker.on('listening', ({ addressType, port: given }) => {
+      if (addressType === 4 || addressType === 6) port ??= given;
+    });
+
+    let onReady!: (whereabouts: Whereabouts) => void;
+    this.ready = new Promise((resolve, reject) => {
+      onReady = resolve;
+      void this.ended.then((how) =>
+        reject(
+          this.failure ?? new TagwireError('listen_failed', `worker ${this.number} ended (${how}) before it was ready`),
+        ),
+      );
+    });
+
+    this.ipc = new Ipc(child, {
+      print,
+      ready: (whereabouts) => {
+        this.readyAt = performance.now();
+        onReady({ port, ...whereabouts });
+      },
+      failed: (error) => {
+        this.failure = unpackError(error);
+      },
+      stopped: ({ abandoned, report }) => {
+        this.abandoned = abandoned;
+        this.report = report;
+        // It stopped of its own accord, and is replaced only once it has exited.
+        if (!this.#toldToStop) this.#killAfter(SHUTDOWN_MS);
+      },
+    } satisfies PrimaryMethods);
+  }
+
+  get serving(): boolean {
+    return this.readyAt !== undefined && this.abandoned === undefined;
+  }
+
+  /** Brings `report` up to date, unless the worker is too busy to answer. It is never asked twice at once. */
+  async refresh(): Promise<void> {
+    if (!this.serving) return;
+    this.#asking ??= this.ipc
+      .call('report')
+      .then((report) => {
+        if (this.serving) this.report = report;
+      })
+      .catch(() => {})
+      .finally(() => {
+        this.#asking = undefined;
+      });
+    await within(PATIENCE_MS, this.#asking);
+  }
+
+  /** Has it drain and exit, and kills it if it does not. */
+  async stop(timeoutMs: number): Promise<void> {
+    const deadline = performance.now() + timeoutMs;
+    const left = (): number | null =>
+      timeoutMs < Infinity ? Math.max(0, Math.round(deadline - performance.now())) : null;
+    // One that is still starting may have accepted connections already, but hears nothing until it is ready.
+    this.ready.then(() => this.ipc.tell('stop', left())).catch(() => {});
+    this.#toldToStop = true;
+    this.#killAfter(timeoutMs + GRACE_MS);
+    await this.ended;
+  }
+
+  kill(): void {
+    this.#child.kill('SIGKILL');
+  }
+
+  #killAfter(ms: number): void {
+    clearTimeout(this.#killer);
+    if (ms < 2 ** 31) this.#killer = setTimeout(() => this.kill(), ms).unref();
+  }
+}

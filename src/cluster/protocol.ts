@@ -1,0 +1,56 @@
+// What the primary and its workers say to each other.
+import type { Snapshot, TaskList } from '../admin/snapshot.js';
+import type { PackedError } from './ipc.js';
+
+/** Holds a worker's `Orders`, as JSON. */
+export const ORDERS_VARIABLE = 'TAGWIRE_WORKER';
+
+/** How long a shutdown may take, unless told otherwise. */
+export const SHUTDOWN_MS = 10_000;
+export const MOST_WORKERS = 1024;
+
+export interface Orders<Extra = unknown> {
+  /** From 1. A replacement takes the number of the worker that it replaces. */
+  number: number;
+  /** Whether the primary has an admin server to feed. */
+  probe: boolean;
+  extra: Extra;
+}
+
+/** The sum over a cluster's workers, those that have ended included. */
+export interface ClusterStats {
+  received: number;
+  handled: number;
+  failed: number;
+  pending: number;
+  connections: number;
+  /** How many are serving now. */
+  workers: number;
+}
+
+export interface Report {
+  stats: ClusterStats;
+  snapshot?: Snapshot | undefined;
+}
+
+/** The fields of the `listening` log line. */
+export interface Whereabouts {
+  port?: number | undefined;
+}
+
+export interface WorkerMethods {
+  report(): Report;
+  tasks(): TaskList;
+  profile(seconds: number): Promise<string>;
+  cancelProfile(): void;
+  /** Null is no limit, since JSON has no Infinity. */
+  stop(timeoutMs: number | null): void;
+}
+
+export interface PrimaryMethods {
+  ready(whereabouts: Whereabouts): void;
+  failed(error: PackedError): void;
+  stopped(outcome: { abandoned: number; report: Report }): void;
+  /** Resolves once the primary's stdout has taken the text. */
+  print(text: string): Promise<void>;
+}

@@ -1,0 +1,103 @@
+import cluster from 'node:cluster';
+import type { Probe } from '../admin/probe.js';
+import { TagwireError } from '../errors.js';
+import { Server } from '../server/server.js';
+import { Ipc, packError } from './ipc.js';
+import {
+  ORDERS_VARIABLE,
+  type Orders,
+  type PrimaryMethods,
+  type Report,
+  SHUTDOWN_MS,
+  type Whereabouts,
+  type WorkerMethods,
+} from './protocol.js';
+
+/** What a worker runs. */
+export interface Duty {
+  /** Already listening. */
+  server: Server;
+  /** By default, only the first TCP port. */
+  whereabouts?: Whereabouts;
+  /** Runs after the server has drained. */
+  close?: (() => unknown) | undefined;
+}
+
+/** This process, as one of a primary's workers. It exits once it has drained, whatever else is still open. */
+export class Worker<Extra = unknown> {
+  readonly orders: Orders<Extra>;
+  readonly ipc: Ipc<PrimaryMethods>;
+  #duty!: Duty;
+  #probe!: Probe;
+  #profiling = new AbortController();
+  #stopping: Promise<never> | undefined = undefined;
+
+  constructor() {
+    const orders = process.env[ORDERS_VARIABLE];
+    if (orders === undefined) {
+      const fix = 'run the program as one plain process, or leave the workers to whatever started it';
+      throw new TagwireError('bad_option', `this process is already a worker of another node:cluster; ${fix}`);
+    }
+    this.orders = JSON.parse(orders);
+    this.ipc = new Ipc(process, {
+      report: () => this.#report(),
+      tasks: () => this.#probe.tasks(),
+      profile: (seconds) => {
+        this.#profiling = new AbortController();
+        return this.#probe.profile({ seconds }, this.#profiling.signal);
+      },
+      cancelProfile: () => this.#profiling.abort(),
+      stop: (timeoutMs) => void this.stop(timeoutMs ?? Infinity),
+    } satisfies WorkerMethods);
+  }
+
+  /** If `start` throws, the primary is told why, and this process exits. `timeoutMs` is for when the primary dies. */
+  async serve(start: () => Promise<Duty>, timeoutMs = SHUTDOWN_MS): Promise<void> {
+    try {
+      this.#duty = await start();
+      if (this.orders.probe) this.#probe = new (await import('../admin/probe.js')).Probe(this.#duty.server);
+    } catch (thrown) {
+      await this.ipc.tell('failed', packError(thrown));
+      await exit(1);
+    }
+    const self = cluster.worker as NonNullable<typeof cluster.worker>;
+    self.once('disconnect', () => {
+      // Otherwise node:cluster exits at once, and drops what has been read.
+      self.exitedAfterDisconnect = true;
+      void this.stop(timeoutMs);
+    });
+    void this.ipc.tell('ready', this.#duty.whereabouts ?? {});
+  }
+
+  stop(timeoutMs: number): Promise<never> {
+    this.#stopping ??= this.#drain(timeoutMs);
+    return this.#stopping;
+  }
+
+  async #drain(timeoutMs: number): Promise<never> {
+    const { server, close } = this.#duty;
+    const { abandoned } = await server.shutdown({ timeoutMs });
+    await this.ipc.tell('stopped', { abandoned, report: this.#report() });
+    try {
+      await close?.();
+    } catch (err) {
+      Server.hubOf(server).log.logger.error({ err }, "a worker's close function failed");
+      return exit(1);
+    }
+    return exit(0);
+  }
+
+  #report(): Report {
+    const snapshot = this.#probe?.snapshot();
+    const { received, handled, failed, pending, connections } = snapshot ?? this.#duty.server.stats();
+    return { stats: { received, handled, failed, pending, connections, workers: 1 }, snapshot };
+  }
+}
+
+/** Exiting drops what a pipe has not taken yet, so it waits for that. */
+async function exit(code: number): Promise<never> {
+  for (const stream of [process.stdout, process.stderr]) {
+    await new Promise((resolve) => stream.on('error', resolve).write('', resolve));
+  }
+  process.exit(code);
+}
