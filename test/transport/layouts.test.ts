@@ -1,11 +1,13 @@
-import { createServer, rawType, reply } from 'tagwire';
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { createServer, loadSchema, rawType, reply } from 'tagwire';
 import { connect } from 'tagwire/client';
 import { describe, expect, test } from 'vitest';
 import { PRESETS } from '../../src/framing/items.js';
 import { modelHeader } from '../framing/support.js';
 import { Note, Ping, Pong } from '../support/messages.js';
 import { hex, range, serve, until } from '../support/sockets.js';
-import { ById, Down, Up } from './support.js';
+import { ById, Down, scratch, Up } from './support.js';
 
 const wireOf = (layout) => ({ layout, route: PRESETS.get(layout).includes('type:') ? undefined : { message: Ping } });
 const frameIn = (layout, type, message, fields = {}) => {
@@ -131,6 +133,48 @@ describe('a listener', () => {
     expect(failures).toMatchObject([{ code: 'unknown_type', id: 0xffff0002 }]);
     await expect((await client()).flush()).rejects.toMatchObject({ code: 'bad_option' });
   });
+});
+
+test("ids that differ by direction, from a schema's own enum options, are used each way", async () => {
+  const proto = join(scratch(), 'x.proto');
+  writeFileSync(
+    proto,
+    `import "google/protobuf/descriptor.proto";
+    enum Up { ASK = 1; UP_BLOCK = 46; }
+    enum Down { OK = 0; FAULT = 1; DOWN_BLOCK = 19; }
+    extend google.protobuf.MessageOptions { optional Up up = 100001; optional Down down = 100002; }
+    message Ask { option (up) = ASK; }
+    message Ok { option (down) = OK; }
+    message Fault { option (down) = FAULT; }
+    message Block { option (up) = UP_BLOCK; option (down) = DOWN_BLOCK; }`,
+  );
+  const replies = { Ask: 'Ok', Block: 'Block' };
+  const { type } = await loadSchema({ proto, idOption: { toServer: 'up', toClient: 'down' }, replies });
+  const { server, socket, client } = await serve({}, { layout: 'mysqlx' });
+  server.handle(type('Ask'), () => reply(type('Fault'), {})).handle(type('Block'), () => ({}));
+  const raw = await socket();
+  await raw.end(hex('01000000 01  01000000 2e')).ended;
+  expect(raw.received()).toEqual(hex('01000000 01  01000000 13'));
+  const peer = await client();
+  expect(await peer.request(type('Block'), {})).toBeInstanceOf(type('Block'));
+  await expect(peer.request(type('Ask'), {})).rejects.toThrow('Ask was answered with Fault, not Ok');
+  expect(() => peer.send(type('Ok'), {})).toThrow('Ok has no id towards the server');
+});
+
+test('a Framing may leave the type to a route, and gets its header back in a reply', async () => {
+  const lines = {
+    measure: (bytes) => bytes.indexOf('\n') + 1 || undefined,
+    unpack(frame) {
+      const [tag, text] = frame.toString().split(' ');
+      return { payload: Buffer.from(text, 'base64'), header: { tag } };
+    },
+    pack: ({ payload, header }) => Buffer.from(`${header.tag} ${payload.toString('base64')}\n`),
+  };
+  const { server, socket } = await serve({}, { layout: lines, route: { message: Ping } });
+  server.handle(Ping, ({ n }) => ({ n: n + 1 }));
+  const peer = await socket();
+  await peer.end('a CAE=\nb CAI=\n').ended;
+  expect(peer.received().toString()).toBe('a CAI=\nb CAM=\n');
 });
 
 test('a message too large for its header is refused, and leaves the stream in step', async () => {
