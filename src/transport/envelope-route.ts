@@ -1,10 +1,28 @@
-import { Chunk, NO_BYTES } from '../codec/read.js';
+import { length, short, skip, state } from '../codec/read.js';
 import type { MessageShape } from '../codec/shape.js';
+import type { Frame } from '../dispatch/delivery.js';
 import { peerError, TagwireError } from '../errors.js';
 import { type Direction, idOf, infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
 import { echoed, echoesOf, fieldOf, type Route, type Router, shapeOf } from './route.js';
 
 const ANY = 'google.protobuf.Any';
+
+/** Narrows a frame to the last value at a path of tags, which is the one that counts. The bytes are known to decode. */
+function narrow(frame: Frame, start: number, end: number, path: number[], depth: number): void {
+  const { bytes } = frame.chunk;
+  for (let position = start; position < end; ) {
+    const tag = short(bytes, position, end);
+    const body = state.position;
+    position = skip(bytes, body, end, tag, 0);
+    if (tag !== path[depth]) continue;
+    const from = position - length(bytes, body, end);
+    if (depth + 1 < path.length) narrow(frame, from, position, path, depth + 1);
+    else {
+      frame.start = from;
+      frame.end = position;
+    }
+  }
+}
 
 export function envelopeRouter(route: Extract<Route, { envelope: unknown }>, sending: Direction): Router {
   const { codec } = infoOf(route.envelope);
@@ -12,7 +30,7 @@ export function envelopeRouter(route: Extract<Route, { envelope: unknown }>, sen
   const echoes = echoesOf(shape, route.echo);
   const outer = fieldOf(shape, route.typeField, 'typeField');
   /** The field that holds an `Any`, where the type and the payload are one level down. */
-  const holder = (outer.type as MessageShape).name === ANY ? outer.name : undefined;
+  const holder = (outer.type as MessageShape).name === ANY && !outer.delimited ? outer.name : undefined;
   const inner = holder === undefined ? shape : (outer.type as MessageShape);
   const typeField = holder === undefined ? outer : fieldOf(inner, 'typeUrl', 'typeField');
   const payloadField = fieldOf(inner, holder === undefined ? route.payloadField : 'value', 'payloadField');
@@ -27,6 +45,7 @@ export function envelopeRouter(route: Extract<Route, { envelope: unknown }>, sen
   }
   const taken = echoes.find(({ name }) => name === outer.name || (holder === undefined && name === payloadField.name));
   if (taken) throw new TagwireError('bad_option', `echo: ${taken.name} holds the type or the payload; leave it out`);
+  const path = (holder === undefined ? [payloadField] : [outer, payloadField]).map(({ number }) => (number << 3) | 2);
   const prefix = typeField.name === 'typeUrl' ? 'type.googleapis.com/' : '';
 
   return {
@@ -35,14 +54,14 @@ export function envelopeRouter(route: Extract<Route, { envelope: unknown }>, sen
       const envelope: Untyped = codec.read(frame.chunk, frame.start, frame.end, maxObjects);
       const carrier = holder === undefined ? envelope : envelope[holder];
       const key = carrier?.[typeField.name];
-      const payload: Uint8Array = carrier?.[payloadField.name] ?? NO_BYTES;
       if (carrier !== undefined) carrier[payloadField.name] = undefined;
       frame.header = frame.header === undefined ? envelope : { ...frame.header, ...envelope };
       if (key === undefined) throw peerError('bad_payload', `${shape.name} lacks ${outer.name}, which gives the type`);
       frame.key = typeof key === 'string' ? key.slice(key.lastIndexOf('/') + 1) : Number(key);
-      frame.chunk = new Chunk(payload);
-      frame.start = 0;
-      frame.end = payload.length;
+      // The payload is read where it lies: a chunk around the decoded copy would cost more than all the rest.
+      const { start, end } = frame;
+      frame.end = start;
+      narrow(frame, start, end, path, 0);
     },
     write(writer, type: MessageType, message, header) {
       const carried = {

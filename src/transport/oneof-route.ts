@@ -2,6 +2,7 @@ import { decodeError } from '../codec/fault.js';
 import { Chunk, length, short, skip, state } from '../codec/read.js';
 import type { FieldShape, MessageShape } from '../codec/shape.js';
 import { TagwireError } from '../errors.js';
+import type { HeaderFields } from '../framing/layout.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
 import { echoed, echoesOf, type RoutedFrame, type Router, shapeOf } from './route.js';
 
@@ -67,8 +68,13 @@ export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: 
       position = next;
     }
     if (others.length > 0 || needsHeader) {
-      const rest = join(bytes, others);
-      frame.header = { ...frame.header, ...(codec.read(rest, 0, rest.bytes.length, maxObjects) as object) };
+      const rest = others.length > 2 ? join(bytes, others) : undefined;
+      const fields = (
+        rest
+          ? codec.read(rest, 0, rest.bytes.length, maxObjects)
+          : codec.read(frame.chunk, others[0] ?? start, others[1] ?? start, maxObjects)
+      ) as HeaderFields;
+      frame.header = frame.header === undefined ? fields : { ...frame.header, ...fields };
     }
     const arm = byTag.get(tagOfArm);
     frame.key = incoming.typeName;

@@ -55,7 +55,7 @@ export class Wire {
     this.#resync = resync ?? (typeof layout === 'string' && layout.trim() === 'meshtastic');
     this.control = this.headers.text === DEFAULT_LAYOUT;
     this.direct = this.#layout !== undefined && route === undefined;
-    this.inPlace = this.#layout !== undefined && (route === undefined || 'message' in route);
+    this.inPlace = this.#layout !== undefined && (route === undefined || !('oneof' in route));
     const extras = this.#layout?.extras.map(({ name, largest }) => ({ name, largest, valueOf: Number })) ?? [];
     this.echoes = [...extras, ...(this.#router?.echoes ?? [])];
     this.defaultHeader = header;
