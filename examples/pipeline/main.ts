@@ -1,8 +1,11 @@
-// Prints a census each second: `npx tsx examples/pipeline/main.ts [PORT]`, then `npm run send`.
+// Prints a census each second: `npx tsx examples/pipeline/main.ts [--port N]`, then `npm run send`.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { parseArgs } from 'node:util';
 import { createServer } from 'tagwire';
 import { Channel } from 'tagwire/channel';
 import { runPipeline } from './pipeline.js';
+
+const { values } = parseArgs({ options: { port: { type: 'string', default: '9999' } } });
 
 // With room for one, ticks do not pile up while nobody takes them.
 const ticks = new Channel<void>(1);
@@ -20,7 +23,7 @@ const finished = runPipeline(server, {
   publish: (report) => console.log(JSON.stringify(Object.fromEntries(report))),
 });
 
-const { port } = await server.listen({ port: Number(process.argv[2] ?? 9999) }).catch((error) => {
+const { port } = await server.listen({ port: Number(values.port) }).catch((error) => {
   console.error(error.message);
   process.exit(1);
 });

@@ -48,8 +48,9 @@ export class Journal {
         this.#lacksNewline = last;
       } catch (cause) {
         // A crash leaves the start of a record, or zeros. Any other damage is for a person to judge.
-        if (last && cause instanceof SyntaxError && '{\0'.includes(text[0])) return;
-        const what = cause instanceof SyntaxError ? 'is not one JSON record in UTF-8' : (cause as Error).message;
+        if (last && cause instanceof SyntaxError && '{\0'.includes(text[0]) && !text.includes('\r')) return;
+        const what =
+          cause instanceof SyntaxError ? 'is not one JSON record in UTF-8, ended by LF' : (cause as Error).message;
         throw new Error(`line ${number} ${what}`, { cause });
       }
     };

@@ -24,7 +24,7 @@ export function createTracker(store: Store, print: (sightings: ZombieSighting[])
         else item.fail(notOnEarth(item.message));
       }
       await store.add(sightings);
-      for (const sighting of subscribers.size > 0 ? sightings : []) {
+      for (const sighting of sightings) {
         if (sighting.zombieType === ZombieType.FAST) subscribers.broadcast(Alert, { sighting });
       }
       await print(sightings);

@@ -54,7 +54,7 @@ test('a stage that throws ends the whole pipeline with its error', async () => {
 });
 
 test('the program counts every sighting by district, and exits 0 on SIGTERM', async () => {
-  const program = runExample('pipeline', ['0']);
+  const program = runExample('pipeline', ['--port', '0']);
   const [, port] = await program.said(/listening on port (\d+)/);
   const client = await connect({ port: Number(port) });
   for (const n of range(100)) client.send(ZombieSighting, n < 70 ? at('a', 51.5, -0.1) : at('b', -33.9, 151.2));

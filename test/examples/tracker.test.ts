@@ -185,6 +185,7 @@ describe('the data file', () => {
 
   test.each([
     ['damage before its end', `${line('a')}\n{"time":\n${line('b')}\n`, 'line 2 is not one JSON record'],
+    ['CR for line ends', `${line('a')}\r${line('b')}\r`, 'line 1 is not one JSON record in UTF-8, ended by LF'],
     ['other records', '{"name":"a"}', 'line 1 is not a sighting'],
     ['other text', 'a shopping list', 'line 1 is not one JSON record'],
   ])('with %s is refused by line, and left as it is', async (_, contents, why) => {

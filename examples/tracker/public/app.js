@@ -27,7 +27,7 @@ function show({ now, total, fast, sightings }, earlier) {
 
   byId('total').textContent = whole.format(total);
   byId('fast').textContent = whole.format(fast);
-  byId('rate').textContent = whole.format(Math.ceil((arrived * 1000) / Math.max(now - earlier[0].now, 1)));
+  byId('rate').textContent = whole.format((arrived * 1000) / Math.max(now - earlier[0].now, 1));
   byId('sampled').hidden = arrived <= earlier.slice(1).reduce((sum, { shown }) => sum + shown, 0);
   byId('empty').hidden = total > 0;
   map.add(sightings, first);
