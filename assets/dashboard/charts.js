@@ -92,7 +92,7 @@ export class Chart {
           ...axis,
           size: 28,
           gap: 9,
-          space: 84,
+          space: 66,
           grid: { show: false },
           values: (_, times) => times.map((time) => clock(time * 1000)),
         },
