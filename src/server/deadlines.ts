@@ -12,6 +12,19 @@ export function sweepIntervalOf(limits: Limits): number {
   return Math.min(1000, Math.max(2, Math.floor(shortest / 8)));
 }
 
+/** One look of the sweep at one connection. One that no deadline applies to keeps no counts. */
+export function checkDeadlines(session: Session, limits: Limits, elapsed: number): void {
+  const applies =
+    session.countUnsent() > 0 ||
+    session.intake.reader.buffered > 0 ||
+    session.handshaking ||
+    session.closed ||
+    limits.idleTimeoutMs < Infinity ||
+    (limits.claimTimeoutMs < Infinity && session.key === undefined);
+  session.deadlines = applies ? (session.deadlines ?? new Deadlines()) : undefined;
+  session.deadlines?.check(session, limits, elapsed);
+}
+
 /** The time for which something has been so at every look. The first look only starts the count, at 0. */
 function tick(ms: number, isSo: boolean, elapsed: number): number {
   return isSo ? (ms < 0 ? 0 : ms + elapsed) : -1;
@@ -68,7 +81,7 @@ export class Deadlines {
     const bytesSent = outbox.handed - outbox.stream.writableLength;
     if (bytesSent !== this.#bytesSent) this.#writeMs = -1;
     this.#bytesSent = bytesSent;
-    this.#writeMs = tick(this.#writeMs, session.countUnsent() > 0, elapsed);
+    this.#writeMs = tick(this.#writeMs, outbox.unsent > 0, elapsed);
     if (this.#writeMs >= limits.writeTimeoutMs) {
       session.cut('slow_reader', peerError('slow_reader', `the peer read nothing for ${limits.writeTimeoutMs} ms`));
     }

@@ -16,7 +16,7 @@ import type { Wire } from '../transport/wire.js';
 import { Census } from './census.js';
 import { Connection, type Origin, peerOf } from './connection.js';
 import { DeadLetters } from './dead-letters.js';
-import { sweepIntervalOf } from './deadlines.js';
+import { checkDeadlines, sweepIntervalOf } from './deadlines.js';
 import { type Limits, limitsOf } from './limits.js';
 import type { ServerOptions } from './options.js';
 import { Roster } from './roster.js';
@@ -177,7 +177,7 @@ export class Hub {
     const interval = sweepIntervalOf(this.limits);
     // Each sweep counts as one interval, so time for which this process was too busy to read is not the peers'.
     return setInterval(() => {
-      for (const session of this.sessions) session.deadlines.check(session, this.limits, interval);
+      for (const session of this.sessions) checkDeadlines(session, this.limits, interval);
     }, interval).unref();
   }
 }

@@ -10,7 +10,7 @@ import * as control from '../transport/control.js';
 import { Link } from '../transport/link.js';
 import type { Wire } from '../transport/wire.js';
 import { Connection } from './connection.js';
-import { Deadlines } from './deadlines.js';
+import type { Deadlines } from './deadlines.js';
 import type { Hub } from './hub.js';
 import { RateLimit } from './rate-limit.js';
 import { acceptTls, type ServerTlsOptions, TlsIdentity } from './tls.js';
@@ -21,7 +21,7 @@ const MOST_REFUSALS = 16;
 export class Session extends Link {
   readonly hub: Hub;
   readonly connection: Connection;
-  readonly deadlines = new Deadlines();
+  deadlines: Deadlines | undefined = undefined;
   closed = false;
   /** While `onConnect` or `startTls` is under way. */
   handshaking = false;

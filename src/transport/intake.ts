@@ -6,8 +6,11 @@ import type { Frame } from '../dispatch/delivery.js';
 import { peerError, TagwireError } from '../errors.js';
 import type { FrameReader } from '../framing/reader.js';
 import { opensWithHttp } from './diagnose.js';
+import { EMPTY_READER, type ReaderPool } from './reader-pool.js';
 
 const NO_CHUNK = new Chunk(NO_BYTES);
+/** A sink copies what it keeps before it runs a handler, so one frame object serves every link. */
+const frame: Frame = { key: 0, chunk: NO_CHUNK, start: 0, end: 0, header: undefined, call: undefined };
 
 export interface FrameSink {
   wantsFrame(): boolean;
@@ -23,7 +26,7 @@ export interface FrameSink {
 /** A stream's read side. It feeds frames to its sink for as long as that wants them, and pauses the stream otherwise. */
 export class Intake {
   stream: Duplex;
-  readonly reader: FrameReader;
+  reader: FrameReader = EMPTY_READER;
   bytesRead = 0;
   /** Whether this side has stopped reading, so that the time is not the peer's. */
   paused = false;
@@ -34,20 +37,19 @@ export class Intake {
 
   readonly #sink: FrameSink;
   readonly #budget: ByteBudget;
-  readonly #frame: Frame = { key: 0, chunk: NO_CHUNK, start: 0, end: 0, header: undefined, call: undefined };
+  readonly #readers: ReaderPool;
   #sniffing: boolean;
   #pumping = false;
   /** What the budget has granted for the frame being read. */
   #reserved = 0;
   #withdraw: Withdraw | undefined = undefined;
 
-  constructor(stream: Duplex, reader: FrameReader, sink: FrameSink, budget: ByteBudget, refuseHttp: boolean) {
+  constructor(stream: Duplex, readers: ReaderPool, sink: FrameSink, budget: ByteBudget, refuseHttp: boolean) {
     this.stream = stream;
-    this.reader = reader;
+    this.#readers = readers;
     this.#sink = sink;
     this.#budget = budget;
     this.#sniffing = refuseHttp;
-    reader.allowance = ALLOWANCE;
   }
 
   push(bytes: Buffer): void {
@@ -55,6 +57,7 @@ export class Intake {
     this.bytesRead += bytes.length;
     if (this.discarded !== undefined) this.discarded += bytes.length;
     else {
+      if (this.reader === EMPTY_READER) this.reader = this.#readers.take();
       this.reader.push(bytes);
       this.pump();
     }
@@ -81,8 +84,12 @@ export class Intake {
     } finally {
       this.#pumping = false;
     }
+    frame.chunk = NO_CHUNK;
     if (this.discarded !== undefined) return;
-    this.#frame.chunk = NO_CHUNK;
+    if (starved && this.reader !== EMPTY_READER && this.reader.buffered === 0) {
+      this.#readers.giveBack(this.reader);
+      this.reader = EMPTY_READER;
+    }
     this.#setPaused(!starved || this.reader.awaitedSize > this.reader.allowance);
     if (starved) this.#sink.starved();
     else this.#sink.stalled();
@@ -104,7 +111,6 @@ export class Intake {
 
   #current(): Frame {
     const { reader } = this;
-    const frame = this.#frame;
     if (frame.chunk.bytes !== reader.bytes) frame.chunk = new Chunk(reader.bytes);
     frame.key = reader.id;
     frame.start = reader.start;
@@ -180,7 +186,6 @@ export class Intake {
     if (this.discarded !== undefined) return;
     this.discarded = this.reader.buffered;
     this.reader.clear();
-    this.#frame.chunk = NO_CHUNK;
     this.#withdraw?.();
     this.#unreserve();
     this.#setPaused(false);

@@ -8,10 +8,11 @@ import { type CloseReason, peerError, TagwireError, toError } from '../errors.js
 import { FIRST_CONTROL_ID } from '../framing/items.js';
 import type { HeaderFields } from '../framing/layout.js';
 import type { MessageType } from '../schema/message-type.js';
-import { CALL_OVERHEAD, writeControl, writeWrapped } from './control.js';
+import { writeControl, writeWrapped } from './control.js';
 import { diagnose, SAMPLE_BYTES } from './diagnose.js';
 import { type FrameSink, Intake } from './intake.js';
 import { Outbox, type OutboxOwner } from './outbox.js';
+import { ReaderPool } from './reader-pool.js';
 import { type Request, Requests } from './requests.js';
 import { listenTo, stopListening } from './stream-events.js';
 import type { Wire } from './wire.js';
@@ -56,9 +57,8 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
     this.wire = wire;
     this.dispatcher = options.dispatcher;
     this.inbox = new Inbox(options.dispatcher, this, connection);
-    const reader = wire.createReader(options.maxFrameBytes);
-    if (wire.control) reader.controlSlack = CALL_OVERHEAD;
-    this.intake = new Intake(stream, reader, this, options.dispatcher.budget, wire.sending === 'toClient');
+    const readers = ReaderPool.of(wire, options.maxFrameBytes);
+    this.intake = new Intake(stream, readers, this, options.dispatcher.budget, wire.sending === 'toClient');
     this.outbox = new Outbox(stream, this, options.highWater);
     listenTo(stream, this);
   }

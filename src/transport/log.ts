@@ -21,12 +21,20 @@ const stderrLogger: Logger = {
 };
 
 function loadFallback(): Logger {
+  fallback ??= createStderrLogger();
+  return fallback;
+}
+
+function createStderrLogger(): Logger {
+  const require = createRequire(import.meta.url);
+  const format: (line: string) => string = process.stderr.isTTY
+    ? require('pino-pretty').prettyFactory({ singleLine: true, colorize: false, ignore: 'pid,hostname' })
+    : String;
   // `console` survives a closed pipe, where a bare write would end the process.
   const write = (line: string): void => {
-    if (process.stderr.writableLength < MOST_UNREAD) console.error('%s', line.trimEnd());
+    if (process.stderr.writableLength < MOST_UNREAD) console.error('%s', format(line).trimEnd());
   };
-  fallback ??= createRequire(import.meta.url)('pino')({ name: 'tagwire' }, { write }) as Logger;
-  return fallback;
+  return require('pino')({ name: 'tagwire' }, { write });
 }
 
 /** Lets a few warnings of each kind through in ten seconds, and then says how many it held back. */
