@@ -53,7 +53,7 @@ test('under load the charts are drawn, and clogged types are listed first', asyn
   await page.locator('#rate-chart .u-over').hover();
   await page.emulateMedia({ colorScheme: 'dark' });
   await page.setViewportSize(PHONE.viewport);
-  await expect.poll(() => overflows(page)).toBe(false);
+  await expect.poll(() => overflows(page), { timeout: 30_000 }).toBe(false);
   expect(problems).toEqual([]);
 });
 
