@@ -1,0 +1,89 @@
+// Version 1 of what tagwire puts on NATS. docs/nats.md describes it for other languages, so it may only be added to.
+
+export const HEADER = {
+  id: 'Nats-Msg-Id',
+  connection: 'Tagwire-Connection',
+  peer: 'Tagwire-Peer',
+  key: 'Tagwire-Key',
+  order: 'Tagwire-Order',
+  to: 'Tagwire-To',
+  type: 'Tagwire-Type',
+  typeId: 'Tagwire-Type-Id',
+  except: 'Tagwire-Except',
+  skipAboveBytes: 'Tagwire-Skip-Above-Bytes',
+  originalId: 'Tagwire-Id',
+  code: 'Tagwire-Code',
+  error: 'Tagwire-Error',
+} as const;
+
+/** Headers, with their values already escaped. An undefined one is left out. */
+export type Fields = Record<string, string | undefined>;
+
+/** Room that a gateway leaves under NATS's payload limit, for the headers that a dead letter adds. */
+export const HEADROOM = 1024;
+
+/** The streams and subjects of one `name`. */
+export class Names {
+  readonly stream: string;
+  readonly deadStream: string;
+  readonly trialStream: string;
+  readonly prefix: string;
+
+  constructor(name = 'tagwire') {
+    this.stream = name;
+    this.deadStream = `${name}-dead`;
+    this.trialStream = `${name}-trials`;
+    this.prefix = `${name}.v1`;
+  }
+
+  consumer(partition: number): string {
+    return `partition-${partition}`;
+  }
+
+  /** `type` is from `subjectOfType`, or a wildcard. */
+  message(partition: number, type: string): string {
+    return `${this.prefix}.msg.${partition}.${type}`;
+  }
+
+  /** What a message's subject has after its partition. */
+  typeIn(subject: string): string {
+    return subject.slice(subject.indexOf('.', this.prefix.length + '.msg.'.length) + 1);
+  }
+}
+
+function percent(text: string): string {
+  return Buffer.from(text).toString('hex').toUpperCase().replace(/../g, '%$&');
+}
+
+/** Escapes all but printable ASCII. Also `Nats-`, since some servers find their own headers by searching all of them. */
+export function escapeText(text: string): string {
+  return text.replace(/[^!-$&-~]+|(?<=Nats)-/g, percent);
+}
+
+export function unescapeText(text: string): string {
+  return text.replace(/(?:%[0-9A-Fa-f]{2})+/g, (run) => Buffer.from(run.replaceAll('%', ''), 'hex').toString());
+}
+
+/** A protobuf name is unchanged. One from `defineType` may hold wildcards, spaces or empty tokens. */
+export function subjectOfType(typeName: string): string {
+  return typeName.replace(/[^\w.]+|^\.|\.(?=\.|$)/g, percent);
+}
+
+/** 32-bit FNV-1a of escaped text, which is ASCII. */
+export function partitionOf(text: string, partitions: number): number {
+  let hash = 0x811c9dc5;
+  for (let index = 0; index < text.length; index++) hash = Math.imul(hash ^ text.charCodeAt(index), 0x01000193);
+  return (hash >>> 0) % partitions;
+}
+
+/** The `Tagwire-Order` of a message with an ordering key. */
+export function orderOfKey(key: unknown): string {
+  return `key=${escapeText(String(key ?? ''))}`;
+}
+
+/** No less than what some headers take on the wire. */
+export function sizeOfFields(fields: Fields): number {
+  let size = 'NATS/1.0\r\n\r\n'.length;
+  for (const name in fields) size += name.length + 4 + (fields[name]?.length ?? 0);
+  return size;
+}

@@ -1,0 +1,114 @@
+import type { ConnectionOptions } from 'node:tls';
+import type { BatchOptions, Failure } from '../dispatch/handler.js';
+import { checkCount, checkKeys, checkMs, TagwireError } from '../errors.js';
+import type { Untyped } from '../schema/message-type.js';
+import { checkAuthority } from '../transport/authority.js';
+import type { Logger } from '../transport/log.js';
+import type { Sender } from './types.js';
+
+/** How a missing stream is made. A setting that is given must match an existing stream, which is never changed. */
+export interface StreamOptions {
+  /** The most workers that can share the work; 16. */
+  partitions?: number | undefined;
+  /** How many NATS servers hold a copy; 1. */
+  replicas?: number | undefined;
+  /** `'workqueue'` (the default) deletes a message once it is handled; `'limits'` keeps it until `maxAgeMs`. */
+  retention?: 'workqueue' | 'limits' | undefined;
+  storage?: 'file' | 'memory' | undefined;
+  /** Older messages are deleted, handled or not. Off by default. */
+  maxAgeMs?: number | undefined;
+  /** A full stream pauses senders. Off by default. */
+  maxBytes?: number | undefined;
+  /** How long NATS remembers a message's id, so that a gateway's retry is not stored twice; 2 minutes. */
+  duplicateWindowMs?: number | undefined;
+}
+
+export interface NatsOptions {
+  /** `nats://host:port` or `tls://host:port`, with `user:password@` or `token@` if need be. A list, or commas, for a cluster. */
+  url: string | readonly string[];
+  /** Names the streams and starts every subject; `tagwire`. Gateways and workers of one name work together. */
+  name?: string | undefined;
+  user?: string | undefined;
+  password?: string | undefined;
+  token?: string | undefined;
+  /** The contents of a `.creds` file. */
+  credentials?: string | Uint8Array | undefined;
+  /** Demands TLS. The server's certificate is verified unless these options say otherwise. */
+  tls?: boolean | Pick<ConnectionOptions, 'ca' | 'cert' | 'key' | 'rejectUnauthorized'> | undefined;
+  stream?: StreamOptions | undefined;
+}
+
+export type GatewayOptions = NatsOptions;
+
+/** `ordering` chooses the partition, and so what workers keep in order. The rest is as for `handleBatch`. */
+export type ForwardOptions<Message = Untyped, C = unknown> = Omit<BatchOptions<Message, C>, 'timeoutMs' | 'maxWaitMs'>;
+
+export interface WorkerOptions extends NatsOptions {
+  /** How often a handler may fail on one message, or workers die holding it, before it is a dead letter; 5. */
+  maxAttempts?: number | undefined;
+  /** The wait before the second attempt; 1 s. It doubles, up to a minute. */
+  retryDelayMs?: number | undefined;
+  /** How long NATS waits for a silent worker before its messages go to another; 15 s. Must match existing consumers. */
+  ackWaitMs?: number | undefined;
+  /** The most unfinished messages of one partition; 512. Must match existing consumers. */
+  maxPending?: number | undefined;
+  /** Limits for the stream of dead letters, which has none by default. Must match an existing stream. */
+  deadLetters?: Pick<StreamOptions, 'maxAgeMs' | 'maxBytes'> | undefined;
+  /** As for a server: 256 MiB and 250,000. */
+  limits?: { maxBufferedBytes?: number; maxDecodedObjects?: number } | undefined;
+  /** Sees each message that this worker gives up. */
+  onFailure?: ((failure: Failure<Sender>) => unknown) | undefined;
+  /** A pino logger. By default, warnings go to stderr. */
+  logger?: Logger | undefined;
+}
+
+const NATS_KEYS = ['url', 'name', 'user', 'password', 'token', 'credentials', 'tls', 'stream'];
+const WORKER_KEYS = 'maxAttempts retryDelayMs ackWaitMs maxPending deadLetters limits onFailure logger'.split(' ');
+const STREAM_KEYS = ['partitions', 'replicas', 'retention', 'storage', 'maxAgeMs', 'maxBytes', 'duplicateWindowMs'];
+
+function checkRange(value: unknown, name: string, least: number, most: number): void {
+  if (value === undefined || checkCount(value, name, least) <= most) return;
+  throw new TagwireError('bad_option', `${name} must be at most ${most}, not ${value}`);
+}
+
+function checkChoice(value: unknown, name: string, choices: string[]): void {
+  if (value === undefined || choices.includes(value as string)) return;
+  throw new TagwireError('bad_option', `${name} must be '${choices.join("' or '")}'`);
+}
+
+function checkStream(stream: StreamOptions, name: string, keys: string[]): void {
+  if (typeof stream !== 'object') throw new TagwireError('bad_option', `${name} must be an object: ${keys.join(', ')}`);
+  checkKeys(stream, keys, name);
+  checkRange(stream.partitions, `${name}.partitions`, 1, 256);
+  checkRange(stream.replicas, `${name}.replicas`, 1, 5);
+  checkChoice(stream.retention, `${name}.retention`, ['workqueue', 'limits']);
+  checkChoice(stream.storage, `${name}.storage`, ['file', 'memory']);
+  checkRange(stream.maxAgeMs, `${name}.maxAgeMs`, 100, Infinity);
+  checkRange(stream.maxBytes, `${name}.maxBytes`, 1, Infinity);
+  checkRange(stream.duplicateWindowMs, `${name}.duplicateWindowMs`, 100, 2 ** 31 - 1);
+}
+
+/** Refuses bad options before anything is dialled. */
+export function checkOptions(options: WorkerOptions, caller: 'connectGateway' | 'connectWorker'): void {
+  if (typeof options !== 'object' || options === null) {
+    throw new TagwireError('bad_option', `${caller} needs options, such as { url: 'nats://127.0.0.1:4222' }`);
+  }
+  checkKeys(options, caller === 'connectWorker' ? [...NATS_KEYS, ...WORKER_KEYS] : NATS_KEYS, caller);
+  const { name = 'tagwire', tls } = options;
+  if (typeof name !== 'string' || !/^[A-Za-z0-9][\w-]{0,63}$/.test(name) || /-(dead|trials)$/.test(name)) {
+    const rule = 'up to 64 letters, digits, _ and -, and not end in -dead or -trials';
+    throw new TagwireError('bad_option', `name must be ${rule}; it is ${JSON.stringify(name)}`);
+  }
+  if (typeof tls === 'object' && tls !== null) {
+    checkKeys(tls, ['ca', 'cert', 'key', 'rejectUnauthorized'], 'tls');
+    checkAuthority(tls.ca);
+  }
+  checkStream(options.stream ?? {}, 'stream', STREAM_KEYS);
+  checkStream(options.deadLetters ?? {}, 'deadLetters', ['maxAgeMs', 'maxBytes']);
+  checkKeys(options.limits ?? {}, ['maxBufferedBytes', 'maxDecodedObjects'], "a worker's limits");
+  for (const [key, value] of Object.entries(options.limits ?? {})) checkRange(value, `limits.${key}`, 1, Infinity);
+  checkRange(options.maxAttempts, 'maxAttempts', 1, Infinity);
+  checkMs(options.retryDelayMs ?? 0, 'retryDelayMs', 0);
+  checkRange(options.ackWaitMs, 'ackWaitMs', 100, 2 ** 31 - 1);
+  checkRange(options.maxPending, 'maxPending', 1, 65_536);
+}

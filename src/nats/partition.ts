@@ -1,0 +1,231 @@
+import { setTimeout as delay } from 'node:timers/promises';
+import type { ConsumerInfo } from '@nats-io/jetstream';
+import type { Msg } from '@nats-io/transport-node';
+import { toError } from '../errors.js';
+import type { Bus } from './bus.js';
+import type { Streams } from './streams.js';
+
+/** A stored message that this worker holds. */
+export interface Job {
+  /** The latest delivery, whose reply subject takes the acknowledgement. */
+  message: Msg;
+  /** That delivery's number among all of the consumer's. */
+  delivery: number;
+  readonly partition: Partition;
+  /** Its place in the stream, and that with the time it was stored: unique even if the stream is made anew. */
+  readonly seq: number;
+  readonly stamp: string;
+  readonly deliveries: number;
+  started: boolean;
+  /** Whether it was here at the last keep-alive. */
+  old: boolean;
+}
+
+export interface JobSink {
+  /** Gets each partition's jobs in the stream's order. */
+  take(job: Job): void;
+  readonly hasRoom: boolean;
+}
+
+/** How long a pull lasts, and how much longer until it counts as lost. */
+const PULL_MS = 500;
+const GRACE_MS = 2000;
+
+/**
+ * Reads one partition's durable consumer, and starts a message only when every earlier one is finished or held here.
+ *
+ * NATS hands out new messages while older ones still wait for a dead worker's acknowledgements. So a partition begins
+ * *out of step*: it collects what it is given until the consumer's count of unacknowledged messages is the number held
+ * here, and then starts them in the stream's order. It stays *in step* while deliveries are numbered without a gap.
+ * A gap means that one was lost or went to another worker, or that a new leader counts differently.
+ *
+ * It sends the pull requests itself, since the client's `consume` cannot pause between them for that count.
+ */
+export class Partition {
+  readonly index: number;
+  /** Whether another worker says that it holds messages of this partition. */
+  heldElsewhere = false;
+  readonly #bus: Bus;
+  readonly #streams: Streams;
+  readonly #sink: JobSink;
+  readonly #held = new Map<string, Job>();
+  readonly #keepAlive: NodeJS.Timeout;
+  readonly #batch: number;
+  readonly #ackWaitMs: number;
+  #owned = false;
+  #reading: Promise<void> | undefined = undefined;
+  /** In step: the number of the next delivery. */
+  #expected: number | undefined = undefined;
+  #deliveries = 0;
+  /** Out of step: how many unacknowledged messages were not here at the last count, and since when it has been so. */
+  #missing = 0;
+  #missingSince = 0;
+  /** The current pull: where its messages and its status go, how many may still come, and how to end it. */
+  #pull: { reply: string; left: number; end(lost: boolean): void } | undefined = undefined;
+  #pulls = 0;
+
+  constructor(index: number, { config }: ConsumerInfo, bus: Bus, streams: Streams, sink: JobSink) {
+    this.index = index;
+    this.#bus = bus;
+    this.#streams = streams;
+    this.#sink = sink;
+    this.#batch = Math.max(config.max_ack_pending ?? 0, 0) || 512;
+    this.#ackWaitMs = (config.ack_wait as number) / 1e6;
+    this.#keepAlive = setInterval(() => this.#reportProgress(), this.#ackWaitMs / 4).unref();
+  }
+
+  get owned(): boolean {
+    return this.#owned;
+  }
+
+  get isHolding(): boolean {
+    return this.#held.size > 0;
+  }
+
+  own(): void {
+    this.#owned = true;
+    this.#reading ??= this.#read().then(() => {
+      this.#reading = undefined;
+      if (this.#owned) this.own();
+    });
+  }
+
+  /**
+   * Stops reading, and hands back what has not started. What has started is still finished here. The last pull is left
+   * to run out: a message that NATS tries to redeliver to a withdrawn one waits a whole `ackWaitMs`.
+   */
+  async release(): Promise<void> {
+    this.#owned = false;
+    await this.#reading;
+  }
+
+  close(): void {
+    clearInterval(this.#keepAlive);
+  }
+
+  /** Acknowledges a job, or hands it back to be delivered again. */
+  finish(job: Job, verdict: '+ACK' | '-NAK'): void {
+    if (this.#held.delete(job.stamp)) this.#tell(job.message, verdict);
+  }
+
+  #tell({ reply }: Msg, word: string): void {
+    this.#bus.publish(reply as string, word);
+  }
+
+  #reportProgress(): void {
+    for (const job of this.#held.values()) {
+      if (job.old) this.#tell(job.message, '+WPI');
+      job.old = true;
+    }
+  }
+
+  async #read(): Promise<void> {
+    const inbox = this.#bus.inbox();
+    const subscription = this.#bus.subscribe(`${inbox}.*`, (message) => this.#take(message));
+    while (this.#owned) {
+      const reachable = this.#bus.online && (this.#expected !== undefined || (await this.#findStep()));
+      if (!this.#owned) break;
+      if (!reachable) this.#missing = 0;
+      // Out of step, the messages that are missing must be fetched whatever is held, or nothing could start.
+      if (!reachable || (this.#expected !== undefined && !this.#sink.hasRoom)) await delay(reachable ? 20 : 250);
+      else await this.#request(`${inbox}.${++this.#pulls}`);
+    }
+    subscription.unsubscribe();
+    this.#expected = undefined;
+    this.#missing = 0;
+    for (const job of this.#unstarted()) this.finish(job, '-NAK');
+  }
+
+  #unstarted(): Job[] {
+    return [...this.#held.values()].filter((job) => !job.started).sort((a, b) => a.seq - b.seq);
+  }
+
+  /** Gets in step if every unacknowledged message is here. `false` means that NATS did not say. */
+  async #findStep(): Promise<boolean> {
+    const before = this.#deliveries;
+    let info: ConsumerInfo;
+    try {
+      info = await this.#streams.consumer(this.index);
+    } catch (thrown) {
+      const why = `partition ${this.index} cannot be read for now: ${toError(thrown).message}`;
+      if (this.#owned) this.#bus.warn('nats_consume', why);
+      return false;
+    }
+    if (this.#deliveries !== before || !this.#owned) return true;
+    // A new leader may have forgotten the last deliveries, and will make them again in their turn.
+    const isCounted = (job: Job): boolean => job.delivery <= info.delivered.consumer_seq;
+    for (const job of this.#unstarted()) if (!isCounted(job)) this.#held.delete(job.stamp);
+    const missing = info.num_ack_pending - [...this.#held.values()].filter(isCounted).length;
+    if (missing > 0 && !this.#hasWaitedOut(missing)) return true;
+    this.#missing = 0;
+    this.#expected = info.delivered.consumer_seq + 1;
+    for (const job of this.#unstarted()) this.#start(job);
+    return true;
+  }
+
+  /**
+   * NATS goes on counting a message that was deleted while unacknowledged, and cannot deliver it. Any other comes
+   * within `ackWaitMs`, unless a worker is keeping it alive.
+   */
+  #hasWaitedOut(missing: number): boolean {
+    if (missing !== this.#missing || this.heldElsewhere) this.#missingSince = performance.now();
+    this.#missing = missing;
+    if (performance.now() - this.#missingSince < 3 * this.#ackWaitMs + GRACE_MS) return false;
+    const why = `partition ${this.index} goes on without ${missing} unacknowledged messages that NATS does not deliver`;
+    this.#bus.warn('nats_missing', `${why}; they have probably been deleted`);
+    return true;
+  }
+
+  #request(reply: string): Promise<void> {
+    const { names, maxPayload } = this.#bus;
+    const request = { batch: this.#batch, max_bytes: maxPayload + 1024 * 1024, expires: PULL_MS * 1e6 };
+    const subject = `$JS.API.CONSUMER.MSG.NEXT.${names.stream}.${names.consumer(this.index)}`;
+    return new Promise((resolve) => {
+      const timer = setTimeout(() => end(true), PULL_MS + GRACE_MS);
+      const end = (lost: boolean): void => {
+        clearTimeout(timer);
+        this.#pull = undefined;
+        if (lost) this.#expected = undefined;
+        // A consumer with no leader refuses at once, and must not be asked in a tight loop.
+        resolve(lost ? delay(100) : undefined);
+      };
+      this.#pull = { reply, left: this.#batch, end };
+      this.#bus.publish(subject, JSON.stringify(request), { reply });
+    });
+  }
+
+  #take(message: Msg): void {
+    const pull = this.#pull;
+    if (message.reply) {
+      this.#receive(message);
+      if (pull !== undefined && --pull.left === 0) pull.end(false);
+    } else if (message.subject === pull?.reply) {
+      const { code, description = '' } = message.headers ?? {};
+      pull.end(code !== 408 && !/MaxBytes|Batch Completed/.test(description));
+    }
+  }
+
+  #receive(message: Msg): void {
+    // $JS.ACK.[domain.account.]stream.consumer.deliveries.seq.delivery.time.pending[.more]
+    const tokens = (message.reply as string).split('.');
+    const at = tokens.length === 9 ? 4 : 6;
+    const [deliveries, seq, delivery] = tokens.slice(at, at + 3).map(Number);
+    const stamp = `${seq}.${tokens[at + 3]}`;
+    this.#deliveries++;
+    this.#expected = delivery === this.#expected ? this.#expected + 1 : undefined;
+    const known = this.#held.get(stamp);
+    if (known !== undefined) {
+      known.message = message;
+      known.delivery = delivery;
+      return;
+    }
+    const job = { message, delivery, partition: this, seq, stamp, deliveries, started: false, old: false };
+    this.#held.set(stamp, job);
+    if (this.#expected !== undefined && this.#owned) this.#start(job);
+  }
+
+  #start(job: Job): void {
+    job.started = true;
+    this.#sink.take(job);
+  }
+}

@@ -1,0 +1,141 @@
+import type { BatchOptions } from '../dispatch/handler.js';
+import { settingsOf } from '../dispatch/settings.js';
+import { checkKeys, checkMs, peerError, TagwireError } from '../errors.js';
+import { infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
+import { Log } from '../transport/log.js';
+import { Attempts } from './attempts.js';
+import { Bus } from './bus.js';
+import { Crew } from './crew.js';
+import { checkOptions, type WorkerOptions } from './options.js';
+import { Partition } from './partition.js';
+import { Publisher } from './publisher.js';
+import { Pushes } from './pushes.js';
+import { Streams } from './streams.js';
+import type { Worker } from './types.js';
+import { type Plan, Workshop } from './workshop.js';
+
+class NatsWorker extends Pushes implements Worker {
+  readonly #bus: Bus;
+  readonly #streams: Streams;
+  readonly #publisher: Publisher;
+  readonly #attempts: Attempts;
+  readonly #workshop: Workshop;
+  #partitions: Partition[] = [];
+  #crew: Crew | undefined = undefined;
+  #start: Promise<void> | undefined = undefined;
+  #shutdown: Promise<{ abandoned: number }> | undefined = undefined;
+
+  constructor(bus: Bus, streams: Streams, options: WorkerOptions) {
+    super(bus);
+    const { maxAttempts = 5, retryDelayMs = 1000 } = options;
+    this.#bus = bus;
+    this.#streams = streams;
+    this.#publisher = new Publisher(bus, () => streams.workers());
+    this.#attempts = new Attempts(bus, maxAttempts, retryDelayMs);
+    this.#workshop = new Workshop(bus, this, this.#publisher, options, maxAttempts);
+  }
+
+  handle(type: Untyped, handler: Untyped, options?: Untyped): this {
+    return this.#add('handle', type, handler, options);
+  }
+
+  handleBatch(type: Untyped, handler: Untyped, options?: Untyped): this {
+    return this.#add('handleBatch', type, handler, options);
+  }
+
+  #add(method: 'handle' | 'handleBatch', type: MessageType, handler: Untyped, options: BatchOptions = {}): this {
+    infoOf(type);
+    const { ordering, timeoutMs, whenFull } = settingsOf(method, options);
+    if (whenFull === 'drop') {
+      throw new TagwireError('bad_option', "a worker drops nothing; give whenFull: 'drop' to the gateway's forward");
+    }
+    if (this.#start !== undefined) {
+      const why = `${type.typeName} needs its handler before start(), or its stored messages become dead letters`;
+      throw new TagwireError('bad_option', why);
+    }
+    // Lanes keep the order, and each attempt has its own timeout.
+    this.#workshop.dispatcher[method](type, handler, { ...options, ordering: 'connection', timeoutMs: Infinity });
+    this.#workshop.plans.set(type.typeName, { type, batched: method === 'handleBatch', timeoutMs, ordering });
+    return this;
+  }
+
+  use(middleware: Untyped): this {
+    this.#workshop.dispatcher.use(middleware);
+    return this;
+  }
+
+  async start(): Promise<void> {
+    if (this.#shutdown !== undefined) throw new TagwireError('bad_option', 'the worker has been shut down');
+    if (this.#workshop.plans.size === 0) {
+      throw new TagwireError('bad_option', 'the worker has no handlers, so every message would become a dead letter');
+    }
+    this.#start ??= this.#join();
+    return this.#start;
+  }
+
+  async #join(): Promise<void> {
+    const streams = this.#streams;
+    this.#workshop.dispatcher.instrument((handler: Untyped, type): Untyped => {
+      const { batched, timeoutMs } = this.#workshop.plans.get(type.typeName) as Plan;
+      return this.#attempts[batched ? 'ofBatches' : 'ofMessages'](handler, type, timeoutMs);
+    });
+    await streams.patiently(() => streams.workers());
+    const consumers = await Promise.all(
+      Array.from({ length: streams.partitions }, (_, index) => streams.patiently(() => streams.consumer(index))),
+    );
+    if (this.#shutdown !== undefined) return;
+    this.#partitions = consumers.map((info, index) => new Partition(index, info, this.#bus, streams, this.#workshop));
+    this.#crew = new Crew(this.#bus, this.#partitions);
+    await this.#crew.join();
+  }
+
+  stats(): ReturnType<Worker['stats']> {
+    const partitions = this.#partitions.filter(({ owned }) => owned).map(({ index }) => index);
+    return { ...this.#workshop.dispatcher.stats(), retries: this.#attempts.retries, partitions };
+  }
+
+  async shutdown(options: { timeoutMs?: number } = {}): Promise<{ abandoned: number }> {
+    checkKeys(options, ['timeoutMs'], 'shutdown');
+    const timeoutMs = checkMs(options.timeoutMs ?? 10_000, 'timeoutMs', 0);
+    // Not in the caller's stack, which may be a handler's.
+    this.#shutdown ??= Promise.resolve().then(() => this.#leave(timeoutMs));
+    return this.#shutdown;
+  }
+
+  async #leave(timeoutMs: number): Promise<{ abandoned: number }> {
+    const workshop = this.#workshop;
+    const released = this.#crew?.leave() ?? Promise.resolve();
+    workshop.dispatcher.hurried = true;
+    workshop.dispatcher.hurry();
+    let timer: NodeJS.Timeout | undefined;
+    await new Promise<void>((resolve) => {
+      workshop.onIdle = resolve;
+      if (workshop.isIdle) resolve();
+      else if (timeoutMs < Infinity) timer = setTimeout(resolve, timeoutMs);
+    });
+    clearTimeout(timer);
+    const why = `the worker shut down before this message had finished, in ${timeoutMs} ms; it goes back to NATS`;
+    const abandoned = workshop.abandon(peerError('shutdown', why));
+    workshop.dispatcher.close();
+    this.#publisher.close();
+    await this.#bus.briefly(released);
+    for (const job of abandoned) job.partition.finish(job, '-NAK');
+    this.#crew?.close();
+    await this.#bus.close();
+    return { abandoned: abandoned.length };
+  }
+}
+
+/** Connects a worker to NATS, and creates the stream if it is missing. Add handlers, then `start`. */
+export async function connectWorker(options: WorkerOptions): Promise<Worker> {
+  checkOptions(options, 'connectWorker');
+  const bus = await Bus.connect(options, new Log(options.logger));
+  try {
+    const streams = new Streams(bus, options);
+    await streams.patiently(() => streams.main());
+    return new NatsWorker(bus, streams, options);
+  } catch (thrown) {
+    await bus.close();
+    throw thrown;
+  }
+}

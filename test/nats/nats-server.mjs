@@ -1,0 +1,62 @@
+// Starts real NATS servers on free loopback ports, for the tests and the benchmark.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import net from 'node:net';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+
+export async function freePort() {
+  const server = net.createServer().listen(0, '127.0.0.1');
+  await once(server, 'listening');
+  const { port } = server.address();
+  await new Promise((resolve) => server.close(resolve));
+  return port;
+}
+
+/** `config` is more lines of NATS's own configuration. After `kill`, `start` brings it back with its port and data. */
+export async function startNats({ config = '', jetstream = true } = {}) {
+  const folder = mkdtempSync(join(tmpdir(), 'tagwire-nats-'));
+  const file = join(folder, 'nats.conf');
+  writeFileSync(file, `${jetstream ? `jetstream { store_dir: ${JSON.stringify(folder)} }` : ''}\n${config}\n`);
+  let child;
+  const server = {
+    port: -1,
+    url: '',
+    signal: (name) => child.kill(name),
+    start() {
+      child = spawn('nats-server', ['-c', file, '-a', '127.0.0.1', '-p', String(server.port)], {
+        stdio: ['ignore', 'ignore', 'pipe'],
+      });
+      return new Promise((resolve, reject) => {
+        let log = '';
+        child.on('error', reject).on('exit', () => reject(new Error(`nats-server ended:\n${log}`)));
+        child.stderr.on('data', (chunk) => {
+          if (log.includes('Server is ready')) return;
+          log += chunk;
+          if (!log.includes('Server is ready')) return;
+          server.port = Number(/client connections on 127\.0\.0\.1:(\d+)/.exec(log)[1]);
+          server.url = `nats://127.0.0.1:${server.port}`;
+          resolve(server);
+        });
+      });
+    },
+    async kill() {
+      if (child.exitCode === null && child.signalCode === null && child.kill('SIGKILL')) await once(child, 'exit');
+    },
+    async remove() {
+      await server.kill();
+      rmSync(folder, { recursive: true });
+    },
+  };
+  return server.start();
+}
+
+/** Three servers, named n0, n1 and n2. They have yet to elect a leader. */
+export async function startCluster() {
+  const ports = [await freePort(), await freePort(), await freePort()];
+  const routes = ports.map((port) => `"nats://127.0.0.1:${port}"`).join(', ');
+  const configOf = (port, index) =>
+    `server_name: n${index}\ncluster { name: test, listen: "127.0.0.1:${port}", routes: [${routes}] }`;
+  return Promise.all(ports.map((port, index) => startNats({ config: configOf(port, index) })));
+}

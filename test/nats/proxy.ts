@@ -1,0 +1,31 @@
+import { once } from 'node:events';
+import net from 'node:net';
+import { onTestFinished } from 'vitest';
+
+/** Passes on the NATS protocol's operations whose first line `keeps` accepts. */
+function relay(from, to, keeps) {
+  let buffered = Buffer.alloc(0);
+  from.on('error', () => {}).on('close', () => to.destroy());
+  from.on('data', (chunk) => {
+    buffered = Buffer.concat([buffered, chunk]);
+    for (let end = buffered.indexOf('\r\n'); end >= 0; end = buffered.indexOf('\r\n')) {
+      const line = buffered.toString('latin1', 0, end);
+      const size = end + 2 + (/^H?(PUB|MSG) /.test(line) ? Number(line.split(' ').at(-1)) + 2 : 0);
+      if (buffered.length < size) return;
+      if (keeps(line)) to.write(buffered.subarray(0, size));
+      buffered = buffered.subarray(size);
+    }
+  });
+}
+
+/** A way to the test's NATS server that loses chosen messages, as a change of leader does. */
+export async function startProxy(port, { toServer = (_line) => true, toClient = (_line) => true }) {
+  const proxy = net.createServer({ noDelay: true }, (client) => {
+    const server = net.connect({ port, host: '127.0.0.1', noDelay: true });
+    relay(client, server, toServer);
+    relay(server, client, toClient);
+  });
+  await once(proxy.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void proxy.close());
+  return { url: `nats://127.0.0.1:${proxy.address().port}` };
+}
