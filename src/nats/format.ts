@@ -16,6 +16,9 @@ export const HEADER = {
   error: 'Tagwire-Error',
 } as const;
 
+/** What a message keeps when it becomes a dead letter, and when it is replayed. */
+export const ORIGIN_HEADERS = [HEADER.connection, HEADER.peer, HEADER.key, HEADER.order];
+
 /** Headers, with their values already escaped. An undefined one is left out. */
 export type Fields = Record<string, string | undefined>;
 
@@ -43,6 +46,10 @@ export class Names {
   /** `type` is from `subjectOfType`, or a wildcard. */
   message(partition: number, type: string): string {
     return `${this.prefix}.msg.${partition}.${type}`;
+  }
+
+  dead(type: string): string {
+    return `${this.prefix}.dead.${type}`;
   }
 
   /** What a message's subject has after its partition. */

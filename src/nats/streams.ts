@@ -128,15 +128,15 @@ export class Streams {
 
   /** The dead letters, and the record of which messages have been tried alone. */
   async workers(): Promise<void> {
-    const { deadStream, trialStream, prefix } = this.#bus.names;
-    const [dead, trials] = [[`${prefix}.dead.>`], [`${prefix}.trial`]];
+    const { names } = this.#bus;
+    const [dead, trials] = [[names.dead('>')], [`${names.prefix}.trial`]];
     const limits = limitWishes('deadLetters', this.#options.deadLetters ?? {});
-    this.#checkSubjects(await this.#stream(deadStream, dead, limits), dead);
+    this.#checkSubjects(await this.#stream(names.deadStream, dead, limits), dead);
     const hour: Wish<StreamConfig>[] = [
       ['', 'max_age', undefined, nanos(3_600_000)],
       ['', 'duplicate_window', undefined, nanos(3_600_000)],
     ];
-    this.#checkSubjects(await this.#stream(trialStream, trials, hour), trials);
+    this.#checkSubjects(await this.#stream(names.trialStream, trials, hour), trials);
   }
 
   async consumer(partition: number): Promise<ConsumerInfo> {

@@ -109,6 +109,8 @@ export interface Worker extends Pusher {
   use(middleware: (next: WorkerHandler<Untyped>, type: MessageType) => WorkerHandler<Untyped>): this;
   /** Creates the consumers that are missing, and takes a share of the partitions. */
   start(): Promise<void>;
+  /** Moves the dead letters back into the stream, behind what is there, and returns how many. It needs no `start`. */
+  replayDeadLetters(): Promise<number>;
   /** As a server's. A message counts as failed once it is given up, however many attempts that took. */
   stats(): Counts & { types: Record<string, TypeStats>; retries: number; partitions: number[] };
   /** Finishes what it has taken. What has not finished by `timeoutMs` (10 s) goes back to NATS, and is counted. */

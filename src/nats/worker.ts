@@ -1,6 +1,7 @@
+import type { Dispatcher } from '../dispatch/dispatcher.js';
 import type { BatchOptions } from '../dispatch/handler.js';
 import { settingsOf } from '../dispatch/settings.js';
-import { checkKeys, checkMs, peerError, TagwireError } from '../errors.js';
+import { checkKeys, checkMs, peerError, TagwireError, toError } from '../errors.js';
 import { infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
 import { Log } from '../transport/log.js';
 import { Attempts } from './attempts.js';
@@ -10,6 +11,7 @@ import { checkOptions, type WorkerOptions } from './options.js';
 import { Partition } from './partition.js';
 import { Publisher } from './publisher.js';
 import { Pushes } from './pushes.js';
+import { replayDeadLetters } from './replay.js';
 import { Streams } from './streams.js';
 import type { Worker } from './types.js';
 import { type Plan, Workshop } from './workshop.js';
@@ -30,9 +32,13 @@ class NatsWorker extends Pushes implements Worker {
     const { maxAttempts = 5, retryDelayMs = 1000 } = options;
     this.#bus = bus;
     this.#streams = streams;
-    this.#publisher = new Publisher(bus, () => streams.workers());
+    this.#publisher = new Publisher(bus, () => streams.main().then(() => streams.workers()));
     this.#attempts = new Attempts(bus, maxAttempts, retryDelayMs);
     this.#workshop = new Workshop(bus, this, this.#publisher, options, maxAttempts);
+  }
+
+  static dispatcherOf(worker: Worker): Dispatcher {
+    return (worker as NatsWorker).#workshop.dispatcher;
   }
 
   handle(type: Untyped, handler: Untyped, options?: Untyped): this {
@@ -89,6 +95,16 @@ class NatsWorker extends Pushes implements Worker {
     await this.#crew.join();
   }
 
+  async replayDeadLetters(): Promise<number> {
+    const streams = this.#streams;
+    await streams.patiently(() => streams.workers());
+    return replayDeadLetters(this.#bus, this.#publisher, streams.partitions).catch((cause) => {
+      if (cause instanceof TagwireError) throw cause;
+      const why = `replaying the dead letters stopped: ${toError(cause).message}; none is lost, so try again`;
+      throw new TagwireError('nats_failed', why, { cause });
+    });
+  }
+
   stats(): ReturnType<Worker['stats']> {
     const partitions = this.#partitions.filter(({ owned }) => owned).map(({ index }) => index);
     return { ...this.#workshop.dispatcher.stats(), retries: this.#attempts.retries, partitions };
@@ -125,6 +141,9 @@ class NatsWorker extends Pushes implements Worker {
     return { abandoned: abandoned.length };
   }
 }
+
+/** For tagwire's own tools. A delivery's `header` is an `Envelope`. */
+export const dispatcherOf: (worker: Worker) => Dispatcher = NatsWorker.dispatcherOf;
 
 /** Connects a worker to NATS, and creates the stream if it is missing. Add handlers, then `start`. */
 export async function connectWorker(options: WorkerOptions): Promise<Worker> {

@@ -10,7 +10,7 @@ import { peerOf } from '../server/connection.js';
 import { reportFailure } from '../transport/failures.js';
 import type { Envelope } from './attempts.js';
 import { type Bus, textOf } from './bus.js';
-import { escapeText, type Fields, HEADER, orderOfKey, unescapeText } from './format.js';
+import { escapeText, type Fields, HEADER, ORIGIN_HEADERS, orderOfKey, unescapeText } from './format.js';
 import type { WorkerOptions } from './options.js';
 import type { Job, JobSink } from './partition.js';
 import { Letter, type Publisher } from './publisher.js';
@@ -100,7 +100,10 @@ export class Workshop implements JobSink {
   #advance(): void {
     for (let job = this.#line.first; job !== undefined && this.#trial === undefined; job = this.#line.first) {
       const suspect = job.deliveries >= Math.max(this.#maxDeliveries, 2);
-      if (suspect && this.#active.size > 0) return;
+      if (suspect && this.#active.size > 0) {
+        this.dispatcher.hurry();
+        return;
+      }
       this.#line.shift();
       this.#active.add(job);
       if (suspect) void this.#tryAlone(job);
@@ -139,7 +142,7 @@ export class Workshop implements JobSink {
       tickets: 0,
     };
     if (lane.tickets++ === 0) this.#lanes.set(name, lane);
-    const id = textOf(headers, HEADER.id)?.replace(/\/\d+$/, '') ?? job.stamp;
+    const id = textOf(headers, HEADER.id)?.replace(/(\/\d+)+$/, '') ?? job.stamp;
     const ticket = { job, lane, sender, id, verdict: fault };
     const call = ++this.#calls;
     this.#tickets.set(call, ticket);
@@ -189,13 +192,10 @@ export class Workshop implements JobSink {
   /** The original is acknowledged only once its dead letter is stored. */
   async #bury(job: Job, subject: string, cause: Fields): Promise<void> {
     const { data, headers } = job.message;
-    const kept = [HEADER.connection, HEADER.peer, HEADER.key, HEADER.order].map((name) => [
-      name,
-      headers?.values(name)[0],
-    ]);
+    const kept = ORIGIN_HEADERS.map((name) => [name, headers?.values(name)[0]]);
     // Where another program has stored a message with no room for more headers, the payload matters most.
     for (const fields of [{ ...Object.fromEntries(kept), ...cause }, {}]) {
-      const letter = new Letter(`${this.#bus.names.prefix}.dead.${subject}`, data, fields, job.stamp);
+      const letter = new Letter(this.#bus.names.dead(subject), data, fields, job.stamp);
       if (!(await this.#store(letter))) return;
       if (letter.rejection === undefined) return this.#end(job);
     }

@@ -156,6 +156,26 @@ test('a StatusError, a bad payload and an unknown type are dead letters at once,
   expect(worker.stats()).toMatchObject({ failed: 4, retries: 0 });
 });
 
+test('dead letters are replayed in order, to their partitions, as the messages that they were', async (context) => {
+  const { client, worker: join, emptied, count, manager } = await setUpQueue(context, 4);
+  const seen = [];
+  const { worker } = await join();
+  expect(await worker.replayDeadLetters()).toBe(0);
+  worker.handle(Reading, ({ n }, sender, { id }) => {
+    if (seen.push([n, id, sender.id]) <= 4) throw new StatusError('later');
+  });
+  await worker.start();
+  await sendAll(client, Reading, 4, () => ({ key: 'a' }));
+  await emptied();
+  await manager.streams.deleteMessage('tagwire-dead', 2);
+  expect(await worker.replayDeadLetters()).toBe(3);
+  await emptied();
+  expect(seen.slice(4)).toEqual([seen[0], seen[2], seen[3]]);
+  expect(await count('tagwire-dead')).toBe(0);
+  const consumers = await manager.consumers.list('tagwire').next();
+  expect(consumers.map(({ delivered }) => delivered.consumer_seq).sort()).toEqual([0, 0, 0, 7]);
+});
+
 test('the largest message that a gateway takes still fits as a dead letter', async (context) => {
   const { client, worker: join, emptied, stored } = await setUpQueue(context);
   const { failures } = await sendAll(client, Note, 1, () => ({ data: Buffer.alloc(2 ** 20) }));
