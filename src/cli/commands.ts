@@ -17,7 +17,7 @@ export interface CommandSpec {
 }
 
 const { Address, Schema, Framing, TLS, Limits } = GROUPS;
-export const READING: Name[] = [
+const READING: Name[] = [
   ...Schema,
   ...Framing.filter((name) => name !== 'header'),
   'maxFrameBytes',
@@ -65,6 +65,47 @@ export const COMMANDS: Record<string, CommandSpec> = {
       'tagwire send --proto proto --file dead-letters.jsonl',
     ],
     module: './send.js',
+  },
+  decode: {
+    summary: 'Turn captured bytes into lines of JSON, or guess their layout',
+    operands: { '[file]': 'a capture, or with --hex the hex itself (default: stdin)' },
+    settings: ['hex', 'guess', 'unframed', 'toClient', 'fields', ...READING],
+    examples: [
+      'tagwire decode --proto proto capture.bin',
+      "tagwire decode --hex '00 00 00 02 00 00 00 07 08 2a'",
+      'tagwire decode --guess capture.bin',
+    ],
+    module: './decode.js',
+  },
+  proxy: {
+    summary: 'Pass bytes between clients and a server untouched, and print both directions',
+    settings: ['to', 'quiet', 'fields', 'capture', 'logLevel', ...Address, ...READING],
+    examples: [
+      'tagwire proxy --port 9998 --to localhost:9999',
+      'tagwire proxy --host 0.0.0.0 --to backend:7000 --proto proto --capture captures',
+    ],
+    module: './proxy.js',
+  },
+  bench: {
+    summary: 'Load a server with one message, and report the rate and latency',
+    operands: MESSAGE,
+    settings: [
+      'connections',
+      'rate',
+      'durationMs',
+      'request',
+      'pipeline',
+      'json',
+      'file',
+      'confirm',
+      'timeoutMs',
+      ...CLIENT,
+    ],
+    examples: [
+      'tagwire bench --connections 8 --duration 5s',
+      `tagwire bench --proto proto Ping '{"n":1}' --request --rate 20000 --json`,
+    ],
+    module: './bench.js',
   },
   generate: {
     summary: 'Write TypeScript message classes for .proto files',

@@ -38,7 +38,8 @@ function readSection(json: unknown, names: readonly Name[], folder: string, wher
       try {
         settings[name] = isGroup && isObject(value) ? true : SETTINGS[name].kind.read(value, folder);
       } catch (thrown) {
-        throw usage(`${where}${key} ${toError(thrown).message}`);
+        const { message } = toError(thrown);
+        throw usage(`${where}${key}${message.startsWith('must') ? '' : ':'} ${message}`);
       }
     }
   };
@@ -47,6 +48,7 @@ function readSection(json: unknown, names: readonly Name[], folder: string, wher
 }
 
 function hintFor(key: string, keys: Map<string, Name>, where: string): string {
+  if (keys.has(key)) return `; write it as "${key.replace('.', '": { "')}": … }`;
   const fold = (text: string): string => text.toLowerCase().replaceAll('-', '');
   const meant = ALL.find((name) => fold(SETTINGS[name].flag).split(/[ ,]/).includes(fold(key)) || name === key);
   const home = meant && keyOf(meant);

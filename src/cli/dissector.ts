@@ -47,8 +47,7 @@ export class Dissector {
   readonly #protocol: Protocol;
   readonly #direction: Direction;
   readonly #reader: FrameReader;
-  readonly #maxObjects: number;
-  readonly #withFields: boolean;
+  readonly #settings: Settings;
 
   constructor(protocol: Protocol, direction: Direction, settings: Settings) {
     const { layout, route, resync } = protocol.wire;
@@ -59,8 +58,7 @@ export class Dissector {
     this.#direction = direction;
     this.#reader = this.wire.createReader(settings.maxFrameBytes ?? DEFAULT_LIMITS.maxFrameBytes);
     if (this.wire.control) this.#reader.controlSlack = control.CALL_OVERHEAD;
-    this.#maxObjects = Math.min(settings.maxDecodedObjects ?? DEFAULT_LIMITS.maxDecodedObjects, 2 ** 24);
-    this.#withFields = settings.fields === true;
+    this.#settings = settings;
   }
 
   /** How many bytes `resync` has passed over. */
@@ -109,7 +107,7 @@ export class Dissector {
   #open(packet: Packet): Packet {
     const { key, chunk, start, end } = packet;
     try {
-      if (!this.wire.control) this.wire.open(packet, EVERY_TYPE, this.#maxObjects);
+      if (!this.wire.control) this.wire.open(packet, EVERY_TYPE, maxObjectsOf(this.#settings));
       else if (key === control.CALL) control.unwrap(packet);
       else if (key === control.RESULT) {
         packet.result = { hasReply: false, more: false, error: undefined };
@@ -141,21 +139,24 @@ export class Dissector {
     const error = result?.error && `${result.error.code}: ${result.error.message}`;
     const head = { type: type?.typeName ?? name, id, ...place, call, header: headerOf(packet.header), error };
     if (type === undefined) return { ...head, ...unknownBody(payload) };
-    const body = this.read(type, payload);
+    const body = knownBody(type, payload, this.#settings);
     // The sample schema is only a guess, and what does not fit it is no fault.
     const misfit = body.code !== undefined && this.#protocol.isSample && isProtobuf(payload, 0, payload.length);
     return misfit ? { ...head, type: undefined, ...rawBody(payload) } : { ...head, ...body };
   }
+}
 
-  /** What a line says of a payload of a known type. */
-  read(type: MessageType, payload: Buffer): Line {
-    try {
-      const message = infoOf(type).codec.read(new Chunk(payload), 0, payload.length, this.#maxObjects);
-      return bodyOf(type, message, { payload }, this.#withFields);
-    } catch (thrown) {
-      if (!(thrown instanceof TagwireError)) throw thrown;
-      return faultOf(thrown, payload);
-    }
+const maxObjectsOf = ({ maxDecodedObjects = DEFAULT_LIMITS.maxDecodedObjects }: Settings): number =>
+  Math.min(maxDecodedObjects, 2 ** 24);
+
+/** What a line says of a payload of a known type. */
+export function knownBody(type: MessageType, payload: Buffer, settings: Settings): Line {
+  try {
+    const message = infoOf(type).codec.read(new Chunk(payload), 0, payload.length, maxObjectsOf(settings));
+    return bodyOf(type, message, { payload }, settings.fields);
+  } catch (thrown) {
+    if (!(thrown instanceof TagwireError)) throw thrown;
+    return faultOf(thrown, payload);
   }
 }
 

@@ -18,16 +18,14 @@ export interface Handlers<Target = Server> {
 
 /** TypeScript goes through the project's own tsx where it has one, and otherwise to Node, which may strip types. */
 async function allowTypeScript(path: string): Promise<void> {
-  let api: string;
+  let loader: string;
   try {
-    api = createRequire(path).resolve('tsx/esm/api');
+    loader = createRequire(path).resolve('tsx');
   } catch {
     if ((process.features as { typescript?: unknown }).typescript) return;
     throw usage(`${path} is TypeScript, which this Node cannot load; run npm install --save-dev tsx`);
   }
-  const require = createRequire(path);
-  require(api).register();
-  require('tsx/cjs/api').register();
+  await import(pathToFileURL(loader).href);
 }
 
 export async function loadHandlers<Target = Server>(file: string): Promise<Handlers<Target>> {
@@ -37,7 +35,10 @@ export async function loadHandlers<Target = Server>(file: string): Promise<Handl
   if (/\.[cm]?ts$/.test(path)) await allowTypeScript(path);
   const loaded = await import(pathToFileURL(path).href).catch((thrown) => {
     const { stack, message } = toError(thrown);
-    throw usage(`cannot load ${file}: ${stack?.includes(path) ? stack.replace(/\n +at .*\(?node:.*/g, '') : message}`);
+    const told = stack?.includes(path) ? stack.replace(/\n +at .*node:.*/g, '') : undefined;
+    // Node keeps the place of a module's syntax error to itself.
+    const where = thrown instanceof SyntaxError ? `; node --check ${file} shows where` : '';
+    throw usage(`cannot load ${file}: ${told ?? message + where}`);
   });
   // Compiled to CommonJS, a module's exports are one level down.
   const exports = isObject(loaded.default) ? loaded.default : loaded;

@@ -82,11 +82,14 @@ export const duration: Kind<number> = {
 
 function limit(most?: number, units: Record<string, number> = {}): Kind<number> {
   const count = whole(1, most);
+  const known = Object.keys(units).join(', ');
   const read = (json: unknown): number => (json === 'off' ? Infinity : count.read(json, ''));
   return {
     parse(given) {
       const [, amount, unit] = /^(\d+)\s*([a-z]+)$/i.exec(given) ?? [];
-      return read(Object.hasOwn(units, unit) ? Number(amount) * units[unit] : numeric(given));
+      if (unit !== undefined && !Object.hasOwn(units, unit))
+        must(`a whole number${known && `, alone or with one of ${known}`}`, given);
+      return read(unit === undefined ? numeric(given) : Number(amount) * units[unit]);
     },
     read,
     schema: { anyOf: [count.schema, { const: 'off' }] },

@@ -51,6 +51,7 @@ export function createProgram(): Command {
     .version(version, '-v, --version', 'print the version')
     .helpOption('-h, --help', 'show this help')
     .helpCommand('help [command]', "show a command's flags and examples")
+    .configureHelp({ minWidthToWrap: 30 })
     .enablePositionalOptions()
     .exitOverride()
     .configureOutput({

@@ -106,15 +106,15 @@ export class MessageReader {
     }
   }
 
-  /** A message may have fields called `type` and `message` too; then only a type's full name marks a printed line. */
+  /** A message may have fields called `type` and `message` too; then a type's full name and an object mark a line. */
   #isLine(json: Record<string, unknown>): boolean {
     const hasBody = 'message' in json || 'payload' in json;
     if (!(hasBody || ('at' in json && 'error' in json))) return false;
-    if (typeof json.type === 'string' && hasBody && this.#protocol.find(json.type, 'toServer')) return true;
     const fields = this.#candidates.length === 1 ? (reflectionOf(this.#candidates[0])?.fields ?? {}) : {};
     const keys = Object.keys(json);
-    const isNamed = 'type' in json || 'id' in json || 'at' in json;
-    return isNamed && !keys.every((key) => Object.hasOwn(fields, key)) && keys.every((key) => LINE_KEYS.has(key));
+    const namesType = typeof json.type === 'string' && this.#protocol.find(json.type, 'toServer') !== undefined;
+    if (keys.every((key) => Object.hasOwn(fields, key))) return namesType && isObject(json.message);
+    return namesType || (('type' in json || 'id' in json || 'at' in json) && keys.every((key) => LINE_KEYS.has(key)));
   }
 
   #readLine(line: Line): Outgoing | undefined {

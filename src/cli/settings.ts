@@ -34,11 +34,16 @@ const SCHEMA = {
 const WIRE = {
   layout: setting('--layout <layout>', text, 'header items or a preset (default: len:u32be,type:u32be)'),
   message: setting('--message <type[,out]>', kinds.route('message'), 'every frame is this type', 'route'),
-  oneof: setting('--oneof <in[,out,echo...]>', kinds.route('oneof'), 'every frame is a wrapper with a oneof', 'route'),
+  oneof: setting(
+    '--oneof <in[,out]>',
+    kinds.route('oneof'),
+    'every frame is a wrapper with a oneof; echoed fields may follow',
+    'route',
+  ),
   envelope: setting(
-    '--envelope <type,typefield,payloadfield[,echo...]>',
+    '--envelope <type,id,bytes>',
     kinds.route('envelope'),
-    'every frame is an envelope with a type and bytes',
+    'every frame is an envelope: its type, its id and bytes fields, then any echoed fields',
     'route',
   ),
   resync: setting('--resync', toggle, "skip bytes that come before the layout's leading constant"),
