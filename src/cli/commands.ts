@@ -1,5 +1,5 @@
 // Every command, once. Its code is loaded only when it runs, so `--help` needs nothing but this table.
-import { GROUPS, type Name, SERVER_TLS, type Settings } from './settings.js';
+import { GROUPS, type Name, type Settings } from './settings.js';
 
 export interface CommandModule {
   /** Resolves with the exit code. A thrown error is shown as one line. */
@@ -44,7 +44,7 @@ export const COMMANDS: Record<string, CommandSpec> = {
       ...Address,
       ...Schema,
       ...Framing,
-      ...SERVER_TLS,
+      ...TLS.filter((name) => name !== 'tlsServername'),
       ...Limits,
     ],
     examples: [

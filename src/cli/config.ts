@@ -7,7 +7,7 @@ import { parseJson } from '../schema/json-text.js';
 import { decodeText } from '../schema/text-file.js';
 import { COMMANDS } from './commands.js';
 import { isObject } from './kinds.js';
-import { keyOf, type Name, SETTINGS, type Settings } from './settings.js';
+import { GROUPS, keyOf, type Name, SETTINGS, type Settings } from './settings.js';
 import { unreadable, usage } from './usage.js';
 
 const ALL = Object.keys(SETTINGS) as Name[];
@@ -73,6 +73,7 @@ export function merge(under: Settings, over: Settings): Settings {
       for (const name of sides.filter((side) => !side.some((each) => each in over)).flat()) delete merged[name];
     }
   }
+  if (GROUPS.TLS.some((name) => name in over)) delete merged.tls;
   Object.assign(merged, over);
   for (const name of ['ids', 'replies', 'header'] as const) {
     if (under[name] && over[name]) Object.assign(merged, { [name]: { ...under[name], ...over[name] } });

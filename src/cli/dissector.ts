@@ -99,7 +99,7 @@ export class Dissector {
 
   #fail({ code, message }: TagwireError): void {
     const bytes = this.#reader.peek(SAMPLE_BYTES);
-    const error = message + diagnose(bytes, this.wire.headers, true);
+    const error = message + diagnose(bytes, this.wire.headers);
     this.failure = { at: this.size - this.#reader.buffered, code, error, hex: hexAround(bytes) };
     this.#reader.clear();
   }

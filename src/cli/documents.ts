@@ -12,6 +12,7 @@ export interface Document {
 }
 
 const STRING_STOP = /["\\\n]/g;
+const JSON_UNDER_HEADING = /^\s*(?:(?:#|\/\/|```).*\n\s*)+[{[]\s*["{]/;
 
 export class Splitter {
   #format: 'json' | 'text' | undefined = undefined;
@@ -41,7 +42,9 @@ export class Splitter {
 
   *end(): Generator<Document> {
     yield* this.push('', true);
-    if (this.#format === 'text') yield { text: this.#pending, line: 1, isJson: false };
+    if (this.#format === 'text' && JSON_UNDER_HEADING.test(this.#pending)) {
+      yield this.#stray('a comment or a code fence comes before it; remove that line');
+    } else if (this.#format === 'text') yield { text: this.#pending, line: 1, isJson: false };
     else if (this.#depth > 0) yield this.#take('');
     else if (this.#inArray) yield this.#stray("the text ends before the array's closing ']'");
   }

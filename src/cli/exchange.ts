@@ -40,6 +40,7 @@ export class Exchange {
   #ended = false;
   #goingAway = false;
   #paused = false;
+  #progress = 0;
   #wake: () => void = () => {};
   #onLost: (() => void) | undefined = undefined;
 
@@ -64,7 +65,10 @@ export class Exchange {
       this.#wake();
       if (this.open.size > 0 || this.#error) this.#onLost?.();
     };
-    const wake = (): void => this.#wake();
+    const wake = (): void => {
+      this.#progress++;
+      this.#wake();
+    };
     stream.on('data', (bytes) => this.#read(bytes)).on('drain', wake);
     return stream.on('finish', wake).on('end', onEnd).on('error', onEnd).on('close', onEnd);
   }
@@ -83,6 +87,7 @@ export class Exchange {
       this.#stream?.pause();
       void this.#output.flushed().then(() => {
         this.#paused = false;
+        this.#progress++;
         this.#stream?.resume();
       });
     }
@@ -94,10 +99,12 @@ export class Exchange {
     if (this.#dissector.isControl(packet) && packet.key === GO_AWAY) this.#goingAway = true;
     else if (result?.hasReply !== false) {
       const line = this.#dissector.describe({ ...packet, call: undefined }, { peer: this.peer });
-      this.owed--;
+      if (this.owed > 0 && result === undefined) this.#progress++;
+      this.owed = Math.max(0, this.owed - 1);
       if (line.code !== undefined) this.unreadable++;
       if (!this.#settings.quiet) this.#output.print(line);
     }
+    if (result !== undefined) this.#progress++;
     const place = this.open.get(call);
     if (result === undefined || result.more || place === undefined) return;
     this.open.delete(call);
@@ -108,17 +115,23 @@ export class Exchange {
     }
   }
 
-  /** Waits for a state, for as long as the server shows some life every `ms`. Time spent on stdout does not count. */
-  async #until(reached: () => boolean, ms: number): Promise<boolean> {
+  /**
+   * Waits for a state, for as long as `sign` changes every `ms`: by default, as long as answers come or bytes leave,
+   * so that a server's heartbeats do not keep it waiting. Time spent on stdout does not count.
+   */
+  async #until(reached: () => boolean, ms: number, sign = (): number => this.#progress): Promise<boolean> {
+    let [seen, deadline] = [sign(), performance.now() + ms];
     while (!reached()) {
-      if (this.#stream?.destroyed) return false;
+      if (sign() !== seen || this.#paused) [seen, deadline] = [sign(), performance.now() + ms];
+      const left = deadline - performance.now();
+      if (left <= 0 || (this.#ended && this.#stream?.destroyed)) return false;
       let timer: NodeJS.Timeout | undefined;
-      const silent = await new Promise<boolean>((resolve) => {
-        this.#wake = () => resolve(false);
-        timer = setTimeout(resolve, ms, true);
+      await new Promise<void>((resolve) => {
+        this.#wake = resolve;
+        // What came while this process was busy is read before the time is judged.
+        timer = setTimeout(() => setImmediate(resolve), left);
       });
       clearTimeout(timer);
-      if (silent && !this.#paused) return reached();
     }
     return true;
   }
@@ -154,8 +167,13 @@ export class Exchange {
     await this.#until(() => this.open.size === 0 || this.#ended, this.#timeoutMs);
     if (this.open.size > 0) throw this.#ended ? this.#lost() : this.#late();
     // Many servers take a half-close for the end, and would not send a reply after it.
-    if (waitMs !== undefined) await this.#until(() => this.#ended, waitMs);
-    else if (!confirming) await this.#until(() => this.owed <= 0 || this.#ended, Math.min(LINGER_MS, this.#timeoutMs));
+    if (waitMs !== undefined)
+      await this.#until(
+        () => this.#ended,
+        waitMs,
+        () => this.#dissector.size,
+      );
+    else if (!confirming) await this.#until(() => this.owed === 0 || this.#ended, Math.min(LINGER_MS, this.#timeoutMs));
     stream.end();
     const taken = await this.#until(() => stream.writableFinished, this.#timeoutMs);
     const patient = !confirming && this.owed > 0;

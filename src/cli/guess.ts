@@ -115,7 +115,7 @@ function attempt(items: Item[], bytes: Buffer, isWhole: boolean): Trial | undefi
 
 /** People write short headers of even widths, in one byte order. */
 function headerCost(items: Item[]): number {
-  let cost = new Set(items.filter(isOrdered).map(({ kind }) => kind)).size > 1 ? 2 : 0;
+  let cost = new Set(items.filter(isOrdered).map(({ kind }) => kind)).size > 1 ? 3.5 : 0;
   for (const item of items) {
     if (item.kind === 'constant') cost += item.bytes.at(-1) === 0 || item.bytes[0] === 0 ? 3 : 2;
     else cost += { other: 2.5, len: 1, type: 1 }[item.name] ?? 1.25;

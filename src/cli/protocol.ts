@@ -88,7 +88,8 @@ export class Protocol {
 }
 
 /** The TLS files that are set, read now. */
-export function readTls({ tlsCert, tlsKey, tlsCa }: Settings): { cert?: Buffer; key?: Buffer; ca?: Buffer } {
+export function readTls({ tls, tlsCert, tlsKey, tlsCa }: Settings): { cert?: Buffer; key?: Buffer; ca?: Buffer } {
+  if (tls === false) return {};
   if ((tlsCert === undefined) !== (tlsKey === undefined))
     throw usage('--tls-cert and --tls-key go together; give both');
   const read = (path: string): Buffer => {

@@ -65,7 +65,7 @@ class Sender {
       if (item instanceof Uint8Array) this.bytes += item.length;
       else {
         if (this.#confirming) this.#exchange.open.set(this.#callId(0), item.place);
-        if (item.type.reply !== undefined) this.#exchange.owed++;
+        else if (item.type.reply !== undefined) this.#exchange.owed++;
         this.sent++;
       }
     }

@@ -62,7 +62,7 @@ export async function assemble(settings: Settings, output = new Output()): Promi
 /** Listens. With TLS, SIGHUP reads the files again. */
 export async function listen({ settings, protocol, server, logger }: Service): Promise<Listener> {
   const files = readTls(settings);
-  if (files.ca && !files.cert) throw usage('--tls-ca checks client certificates, so it needs --tls-cert and --tls-key');
+  if ((settings.tls || files.ca) && !files.cert) throw usage('a server with TLS needs --tls-cert and --tls-key');
   const tls = files.cert && files;
   const address = pick(settings, ['host', 'port', 'path', 'proxyProtocol']);
   const listener = await server.listen({ ...address, ...protocol.wire, tls });

@@ -51,13 +51,10 @@ const WIRE = {
 };
 
 const TLS = {
+  tls: setting('--tls', toggle, 'use TLS; the other TLS flags imply it'),
   tlsCert: setting('--tls-cert <file>', path, "this side's certificate chain, as PEM", 'tls.cert'),
   tlsKey: setting('--tls-key <file>', path, 'its private key, as PEM', 'tls.key'),
   tlsCa: setting('--tls-ca <file>', path, "authority that must have signed the other side's certificate", 'tls.ca'),
-};
-
-const CLIENT_TLS = {
-  tls: setting('--tls', toggle, 'connect with TLS; the other TLS flags imply it'),
   tlsServername: setting(
     '--tls-servername <name>',
     text,
@@ -93,7 +90,6 @@ export const SETTINGS = {
   ...SCHEMA,
   ...WIRE,
   ...TLS,
-  ...CLIENT_TLS,
   ...LIMITS,
 
   handlers: setting('--handlers <file>', path, 'module whose default export is (server, schema) => void'),
@@ -112,7 +108,7 @@ export const SETTINGS = {
   raw: setting('--raw', toggle, 'the input is bytes: whole frames, or with TYPE one payload', false),
   hex: setting('--hex', toggle, 'the input is bytes, written as hex', false),
   confirm: setting('--no-confirm', toggle, 'send plain frames only, as in every layout but the default'),
-  timeoutMs: setting('--timeout <time>', duration, 'give up when the server is silent this long (default: 10s)'),
+  timeoutMs: setting('--timeout <time>', duration, 'give up after this long with no progress (default: 10s)'),
   waitMs: setting('--wait <time>', duration, 'after the last message, stay until the server is silent this long'),
   dryRun: setting('--dry-run', toggle, 'write the frames to stdout, and connect to nothing', false),
 
@@ -149,11 +145,9 @@ export const GROUPS = {
   Address: namesOf(ADDRESS),
   Schema: namesOf(SCHEMA),
   Framing: namesOf(WIRE),
-  TLS: [...namesOf(CLIENT_TLS), ...namesOf(TLS)],
+  TLS: namesOf(TLS),
   Limits: namesOf(LIMITS),
 } satisfies Record<string, Name[]>;
-
-export const SERVER_TLS = namesOf(TLS);
 
 export function keyOf(name: Name): string | false {
   return SETTINGS[name].key ?? name;

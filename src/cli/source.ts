@@ -71,6 +71,9 @@ export async function* textOf({ name, chunks }: Source): AsyncGenerator<string> 
 /** A comment, a prefixed number, a run of digits, or a character that is none of these nor a separator. */
 const HEX_TOKEN = /(?:#|\/\/).*|(0x|\\x)([\da-f]+)|([\da-f]+)|[^\s:,;{}[\]"'-]/gi;
 
+/** The first line of what xxd, hexdump, od or Wireshark prints, whose offsets would pass for bytes. */
+const DUMP = /^[ \t]*(?:(?:0x)?0{4,8}(?:: +| {2,})[\da-f]{2,4} |0{6,7}(?: [\da-f]{2}){16}$|0{7} )/im;
+
 /** Bytes from hex, in pairs or runs, with spaces, colons, commas, `0x` or `\x` between them. */
 export async function* hexOf(source: Source): AsyncGenerator<Buffer> {
   let line = 1;
@@ -79,10 +82,8 @@ export async function* hexOf(source: Source): AsyncGenerator<Buffer> {
     const refuse = (index: number, why: string): never => {
       throw usage(`${source.name}, line ${line + countLines(text, index)}: ${why}`);
     };
-    const dump = /^(?:0x)?0{4,8}(?:: +| {2,})[\da-f]{2,4} /im.exec(text);
-    if (dump && line + countLines(text.trimEnd(), dump.index) === line + countLines(text, text.search(/\S/))) {
-      refuse(dump.index, 'this looks like a dump with offsets; give the bytes alone, as xxd -p prints them');
-    }
+    const dump = DUMP.exec(text);
+    if (dump) refuse(dump.index, 'this looks like a dump with offsets; give the bytes alone, as xxd -p prints them');
     for (const { 0: token, 1: prefix, 2: prefixed, 3: bare, index } of text
       .replace(/(?<=[\da-f])0x/gi, ' 0x')
       .matchAll(HEX_TOKEN)) {

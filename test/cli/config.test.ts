@@ -45,6 +45,7 @@ test("it takes the library's names, a command's section wins, and paths start at
     maxFrameBytes: 10,
     frameTimeoutMs: Infinity,
     port: 2,
+    tls: true,
     tlsCert: expect.stringMatching(/tagwire-cli-\w+.c\.pem$/),
   });
   expect(await read(config, 'send')).toMatchObject({ port: 1, tls: true });
@@ -79,6 +80,7 @@ test('a flag displaces the settings that it contradicts', () => {
     path: 'p',
     oneof: { oneof: 'O' },
   });
+  expect(merge({ tls: false }, { tlsCa: 'ca' })).toEqual({ tlsCa: 'ca' });
   expect(merge({ host: 'a', port: 1 }, { port: 2 })).toEqual({ host: 'a', port: 2 });
 });
 

@@ -111,8 +111,8 @@ function stream(layout, count = 12) {
   return Buffer.concat(
     range(count).map((n) => {
       const wire = new Wire({ layout, route, header: name && { [name]: 65_000 + n * 37 } }, 'toServer');
-      const text = 'x'.repeat(5 + ((n * 61) % 400));
-      return n % 2 ? wire.frame(Note, { n, text }) : wire.frame(Reading, { n, key: text });
+      const text = 'x'.repeat(layout.includes('u24') ? n * 9000 : 5 + ((n * 61) % 400));
+      return route || n % 2 ? wire.frame(Note, { n, text }) : wire.frame(Reading, { n, key: text });
     }),
   );
 }

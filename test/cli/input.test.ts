@@ -102,6 +102,7 @@ test.each([
   ['{}\n{"count":1\n{"count":2}\n', /line 2: bad JSON: expected ',' or '}'/],
   ['{}\n{"note":"a}\n{}', /line 2: bad JSON: expected the closing quote/],
   ['[{},\n{}', /line 2: .*closing '\]'/],
+  ['# Orders\n{"count":1}', /line 1: bad JSON: a comment/],
   ['[{},]', /expected a message/],
   ['[{} {}]', /expected ',' or '\]'/],
   ['{}\nnull', /line 2: .*expected a message/],
@@ -163,6 +164,7 @@ test.each([
   ['00\n0g', /line 2: "0" has an odd number/],
   ['00 zz', /"z" is not a hex digit/],
   ['00000000: 0000 002d  ...-\n', /a dump with offsets/],
+  [`000000${' 2d'.repeat(16)}\n000010`, /a dump with offsets/],
   ['0000   00 00 00 2d\n0010   0a', /a dump with offsets/],
 ])('the hex %j is refused', async (input, cause) => {
   await expect(fromHex(input)).rejects.toThrow(cause);

@@ -80,7 +80,10 @@ test.each([
 });
 
 test('against a server that never confirms, it times out and suggests --no-confirm', async () => {
-  const { port } = await plainServer();
+  const { port } = await plainServer((socket) => {
+    const heartbeat = setInterval(() => socket.write(frame(Note)), 20);
+    socket.on('close', () => clearInterval(heartbeat));
+  });
   const { code, stderr } = await send(port, ['Note', '{}', '--timeout', '200ms']);
   expect([code, stderr]).toEqual([1, expect.stringMatching(/confirmed nothing for 200 ms.*from line 1.*--no-confirm/)]);
 });

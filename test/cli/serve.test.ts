@@ -95,6 +95,7 @@ test.each([
   [['--layout', 'delimited'], /needs a route.*--message/],
   [['--tls-cert', cert('server.pem')], /--tls-cert and --tls-key go together/],
   [['--tls-ca', cert('ca.pem')], /needs --tls-cert and --tls-key/],
+  [['--tls'], /needs --tls-cert and --tls-key/],
 ])('serve %j is refused with its cause', async (args, cause) => {
   const cwd = folder({ 'empty.mjs': '', 'broken.mjs': 'export default (', 'plain.proto': 'message A {}' });
   const { code, stderr } = await tagwire(['serve', '--port', 0, ...args], { cwd });
