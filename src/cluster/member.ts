@@ -140,8 +140,13 @@ export class Member {
     await this.ended;
   }
 
-  kill(): void {
-    this.#child.kill('SIGKILL');
+  /** Whether it has ended, after serving, by anything but a drain and a clean exit. */
+  get lost(): boolean {
+    return this.readyAt !== undefined && (this.abandoned === undefined || this.#child.exitCode !== 0);
+  }
+
+  kill(signal: NodeJS.Signals = 'SIGKILL'): void {
+    this.#child.kill(signal);
   }
 
   #killAfter(ms: number): void {

@@ -17,7 +17,7 @@ export interface PrimarySettings {
 export interface Outcome {
   /** Messages that had not finished by the deadline. */
   abandoned: number;
-  /** Workers that crashed or were killed before they had drained. What they held is not in `abandoned`. */
+  /** Workers that crashed, were killed or failed to close. What they still held is not in `abandoned`. */
   lostWorkers: number;
 }
 
@@ -77,9 +77,9 @@ export class Primary {
     return this.#shutdown;
   }
 
-  /** Ends every worker at once. */
-  kill(): void {
-    for (const member of this.#members) member.kill();
+  /** Sends a signal to every worker. */
+  kill(signal: NodeJS.Signals): void {
+    for (const member of this.#members) member.kill(signal);
   }
 
   async #stop(timeoutMs: number): Promise<Outcome> {
@@ -88,11 +88,11 @@ export class Primary {
     const members = [...this.#members];
     await Promise.all(members.map((member) => member.stop(timeoutMs)));
     await this.#admin?.close();
-    const lost = members.filter(({ serving }) => serving);
+    const lost = members.filter((member) => member.lost);
     for (const { number, pid, ended } of lost) {
       this.#settings.logger.error(
         { worker: number, workerPid: pid },
-        `a worker ended (${await ended}) before it had drained`,
+        `a worker ended (${await ended}) before it had finished`,
       );
     }
     return { abandoned: members.reduce((sum, { abandoned = 0 }) => sum + abandoned, 0), lostWorkers: lost.length };
@@ -123,7 +123,10 @@ export class Primary {
     const delayMs = steady ? FIRST_DELAY_MS : Math.min(Math.max(FIRST_DELAY_MS, 2 * lastDelayMs), LONGEST_DELAY_MS);
     const what = failure ? `could not start (${failure.message})` : `ended (${how})`;
     const fields = { worker: number, workerPid: pid, abandoned, delayMs };
-    this.#settings.logger[abandoned === 0 ? 'info' : 'error'](fields, `a worker ${what}, and will be replaced`);
+    this.#settings.logger[abandoned === 0 && !member.lost ? 'info' : 'error'](
+      fields,
+      `a worker ${what}, and will be replaced`,
+    );
     const timer = setTimeout(() => {
       this.#timers.delete(timer);
       const next = this.#fork(number);

@@ -6,7 +6,15 @@ import { createServer, reply } from 'tagwire';
 import { startCluster } from 'tagwire/cluster';
 import { ZombieSighting } from 'tagwire/zombie';
 
-const { options, listen = { port: 0 }, failWhile, failIn, exitIn, returnsNothing } = JSON.parse(process.argv[2]);
+const {
+  options,
+  listen = { port: 0 },
+  failWhile,
+  failIn,
+  exitIn,
+  closeFailsIn,
+  returnsNothing,
+} = JSON.parse(process.argv[2]);
 const print = (line) => console.log(JSON.stringify(line));
 const level = (name) => (fields, msg) => print({ level: name, ...fields, msg });
 const logger = { debug() {}, info: level('info'), warn: level('warn'), error: level('error') };
@@ -14,7 +22,7 @@ const logger = { debug() {}, info: level('info'), warn: level('warn'), error: le
 async function start(worker) {
   if (failIn === worker || (failWhile && existsSync(failWhile))) throw new RangeError('no database');
   if (exitIn === worker) process.exit(7);
-  const server = createServer({ logger: { ...logger, warn() {}, error() {} } });
+  const server = createServer({ logger: { ...logger, warn() {} } });
   const actions = {
     who: () => reply(ZombieSighting, { name: 'me', longitude: worker, latitude: process.pid }),
     async hold() {
@@ -40,7 +48,11 @@ async function start(worker) {
   await server.listen(listen);
   // Stands for a pool that nobody closes.
   setInterval(() => {}, 1000);
-  return returnsNothing ? undefined : { server, close: () => print({ msg: 'closed', worker }) };
+  function close() {
+    if (closeFailsIn === worker) throw new Error('the pool would not close');
+    print({ msg: 'closed', worker });
+  }
+  return returnsNothing ? undefined : { server, close };
 }
 
 const cluster = await startCluster(start, { logger, ...options }).catch(({ name, code, message, stack }) => {

@@ -181,7 +181,13 @@ describe('shutdown', () => {
     workers[1].send('spin');
     await next('spinning');
     expect(await call('shutdown', { timeoutMs: 50 })).toEqual({ abandoned: 0, lostWorkers: 1 });
-    expect(seen('before it had drained')).toMatchObject([{ level: 'error', worker: 2 }]);
+    expect(seen('before it had finished')).toMatchObject([{ level: 'error', worker: 2 }]);
+  });
+
+  test('counts a worker whose close function throws as lost', async () => {
+    const { call, seen } = await started({ closeFailsIn: 2 });
+    expect(await call('shutdown')).toEqual({ abandoned: 0, lostWorkers: 1 });
+    expect(seen('close function failed')).toHaveLength(1);
   });
 
   test('by a signal to the whole group drains every worker, and replaces none', async () => {
