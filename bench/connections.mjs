@@ -15,7 +15,7 @@ const MOST_PROCESSES = 32;
 
 const total = Number(process.argv[2] ?? 100_000);
 const descriptors = Number(execSync('ulimit -n', { encoding: 'utf8' })) || Infinity;
-// One source address has about 28,000 ports, and finding a free one gets slow well before they run out.
+// Each load process has a source address of its own, and stays below the ephemeral ports.
 const processes = Math.ceil(total / Math.min(descriptors * 0.9, 18_000));
 if (!Number.isInteger(total) || total < 1 || processes > MOST_PROCESSES) {
   console.error(`Give a number of connections that ${MOST_PROCESSES} processes can hold; ulimit -n is ${descriptors}.`);

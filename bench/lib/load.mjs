@@ -14,6 +14,8 @@ const sockets = [];
 const sent = { count: 0, weight: 0 };
 const inbox = Buffer.alloc(65_536);
 let receivedBytes = 0;
+/** With a source address, ports are chosen here: the kernel's search is slow, and takes those that others need. */
+let nextPort = 10_000;
 
 const write = (socket, bytes) => new Promise((resolve) => socket.write(bytes, resolve));
 
@@ -23,9 +25,15 @@ function take(size) {
 
 async function dial() {
   const { port, localAddress } = settings;
-  const socket = connect({ port, localAddress, host: '127.0.0.1', onread: { buffer: inbox, callback: take } });
-  await once(socket.setNoDelay(), 'connect');
-  sockets.push(socket);
+  const source = localAddress && { localAddress, localPort: nextPort++ };
+  const socket = connect({ port, host: '127.0.0.1', ...source, onread: { buffer: inbox, callback: take } });
+  try {
+    await once(socket.setNoDelay(), 'connect');
+    sockets.push(socket);
+  } catch (error) {
+    if (!source || error.code !== 'EADDRINUSE') throw error;
+    await dial();
+  }
 }
 
 function note(count, weight) {
