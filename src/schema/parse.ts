@@ -106,7 +106,7 @@ export async function listProtoFiles(path: string): Promise<string[]> {
 function candidates(name: string, importer: string, roots: string[]): string[] {
   const folders = [...roots];
   for (let folder = dirname(importer); folder !== dirname(folder); folder = dirname(folder)) folders.push(folder);
-  if (name.startsWith('tagwire/')) folders.push(bundledProtoFolder());
+  if (name.startsWith('tagwire/') || name === 'kotancode/zombie.proto') folders.push(bundledProtoFolder());
   if (name.startsWith('google/protobuf/')) folders.push(dirname(createRequire(import.meta.url).resolve('protobufjs')));
   return [...new Set(folders.map((folder) => join(folder, name)))];
 }

@@ -50,6 +50,12 @@ describe('finding files', () => {
     expect(namesOf(await loadSchema({ proto }))).toEqual(['M']);
   });
 
+  test('the sample schema can be imported with no include root', async () => {
+    const text = 'import "kotancode/zombie.proto"; message Alert { optional kotancode.ZombieSighting sighting = 1; }';
+    const schema = await loadSchema({ proto: folderOf({ 'alert.proto': text }) });
+    expect(schema.type('ZombieSighting').id).toBe(1);
+  });
+
   test('a missing path, an empty folder and a misspelt option are named', async () => {
     await refused(loadSchema({ proto: join(folder, 'nope.proto') }), /nope\.proto: there is no such file/);
     await refused(loadSchema({ proto: folderOf({}) }), /there is no \.proto file in/);
