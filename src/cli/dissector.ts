@@ -136,8 +136,8 @@ export class Dissector {
     const type = this.isControl(packet) ? CONTROL_TYPES.get(key) : this.#protocol.find(key, this.#direction);
     const id = typeof key === 'number' ? key : type && infoOf(type)[this.#direction];
     const name = typeof key === 'string' && key !== NO_TYPE.typeName ? key : undefined;
-    const error = result?.error && `${result.error.code}: ${result.error.message}`;
-    const head = { type: type?.typeName ?? name, id, ...place, call, header: headerOf(packet.header), error };
+    const failure = result?.error && { error: `${result.error.code}: ${result.error.message}` };
+    const head = { type: type?.typeName ?? name, id, ...place, call, header: headerOf(packet.header), ...failure };
     if (type === undefined) return { ...head, ...unknownBody(payload) };
     const body = knownBody(type, payload, this.#settings);
     // The sample schema is only a guess, and what does not fit it is no fault.
