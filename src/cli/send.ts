@@ -10,7 +10,7 @@ import { Output } from './output.js';
 import { Protocol } from './protocol.js';
 import type { Settings } from './settings.js';
 import { hasStdin, openSource, type Source, sourceOfText } from './source.js';
-import { count, say, showProgress } from './terminal.js';
+import { codeOfSignal, count, exit, interrupted, say, showProgress } from './terminal.js';
 import { exitCodeOf, usage } from './usage.js';
 
 async function sourceOf({ file, raw, hex }: Settings, text: string | undefined, isSample: boolean): Promise<Source> {
@@ -126,6 +126,10 @@ export async function run(settings: Settings, first?: string, second?: string): 
 
   // Progress would write over what the user is typing.
   const hideProgress = source.name === 'stdin' && process.stdin.isTTY ? () => {} : showProgress(totals);
+  void interrupted().then((signal) => {
+    say(`interrupted; ${totals()}`);
+    return exit(codeOfSignal(signal));
+  });
   const errors: unknown[] = [];
   try {
     const iterator = groups[Symbol.asyncIterator]();

@@ -8,8 +8,6 @@ import { unreadable, usage } from './usage.js';
 export interface Source {
   /** For errors. */
   readonly name: string;
-  /** In bytes, where it is known. */
-  readonly size?: number | undefined;
   readonly chunks: AsyncIterable<Buffer> | Iterable<Buffer>;
 }
 
@@ -27,7 +25,9 @@ export async function openSource(file = '-'): Promise<Source> {
   const handle = await open(file).catch((cause) => Promise.reject(unreadable(file, cause)));
   const stat = await handle.stat();
   if (stat.isDirectory()) throw unreadable(file, { code: 'EISDIR' });
-  return { name: file, size: stat.isFile() ? stat.size : undefined, chunks: handle.createReadStream() };
+  // Only what is there now: a replay of dead letters that fail again would otherwise chase its own file.
+  const end = stat.isFile() && stat.size > 0 ? stat.size - 1 : Infinity;
+  return { name: file, chunks: handle.createReadStream({ end }) };
 }
 
 export function countLines(text: string, end = text.length): number {

@@ -48,7 +48,7 @@ export function count(amount: number, noun: string): string {
   return `${amount} ${noun}${amount === 1 ? '' : 's'}`;
 }
 
-export function written(stream: NodeJS.WriteStream): Promise<unknown> {
+function written(stream: NodeJS.WriteStream): Promise<unknown> {
   return new Promise((resolve) => (stream.writableLength > 0 ? stream.write('', resolve) : resolve(undefined)));
 }
 
@@ -58,12 +58,14 @@ export async function exit(code: number): Promise<never> {
   process.exit(code);
 }
 
+export const codeOfSignal = (signal: NodeJS.Signals): number => (signal === 'SIGINT' ? 130 : 143);
+
 /** Resolves at the first SIGINT or SIGTERM. A second one ends the process at once. */
 export function interrupted(): Promise<NodeJS.Signals> {
   return new Promise((resolve) => {
     let seen = false;
     const onSignal = (signal: NodeJS.Signals): void => {
-      if (seen) process.exit(signal === 'SIGINT' ? 130 : 143);
+      if (seen) process.exit(codeOfSignal(signal));
       seen = true;
       resolve(signal);
     };

@@ -3,7 +3,7 @@ import { reply, StatusError } from 'tagwire';
 import { expect, test } from 'vitest';
 import { Note, Oops, Ping, Pong } from '../support/messages.js';
 import { frame, gate, hex, numbered, range, rawFrame, serve, until } from '../support/sockets.js';
-import { BIN, launch, PROTO, plainServer, tagwire } from './support.js';
+import { BIN, folder, launch, PROTO, plainServer, tagwire } from './support.js';
 
 const send = (port, args, options = {}) => tagwire(['send', ...PROTO, '--port', port, ...args], options);
 const notes = (count) =>
@@ -125,6 +125,23 @@ test('a lost connection names the first line in doubt, even while the input is q
   const { code, stderr } = await sender.done;
   held.open();
   expect([code, stderr]).toEqual([1, expect.stringMatching(/from line 3\nsent 3, handled 2, failed 0, unconfirmed 1/)]);
+});
+
+test('an interrupted send still gives its totals', async () => {
+  const held = gate();
+  const { port, seen } = await noteServer(() => held);
+  const sender = launch(['send', ...PROTO, '-p', port, 'Note', '{}']);
+  await until(() => seen.length === 1);
+  const result = await sender.stop('SIGINT');
+  held.open();
+  expect(result).toMatchObject({ code: 130, stderr: 'interrupted; sent 1, handled 0, failed 0, unconfirmed 1\n' });
+});
+
+test('dead letters that fail again, into the same file, are sent once', async () => {
+  const letters = '{"type":"test.Note","payload":""}\n'.repeat(10_000);
+  const path = `${folder({ 'dead.jsonl': letters })}/dead.jsonl`;
+  const { port } = await noteServer(() => Promise.reject(new StatusError('down')), { deadLetters: path });
+  expect((await send(port, ['--file', path])).stderr).toMatch(/\nsent 10000, handled 0, failed 10000\n$/);
 });
 
 test('with no server on the port, one line names the address and the fix', async () => {
