@@ -1,5 +1,6 @@
 // Every setting, once. Its flag, its help, its key in tagwire.json and its JSON Schema all come from its row here;
 // commands.ts says which commands take it.
+import { MOST_WORKERS } from '../cluster/protocol.js';
 import * as kinds from './kinds.js';
 
 export interface Setting<T = unknown> {
@@ -96,6 +97,8 @@ export const SETTINGS = {
   quiet: setting('-q, --quiet', toggle, 'print no messages'),
   deadLetters: setting('--dead-letters <file>', path, 'append failed messages here, for send --file'),
   capture: setting('--capture <dir>', path, 'save raw bytes here, by connection and direction'),
+  adminPort: setting('--admin-port <n>', kinds.port, 'serve the dashboard and metrics on this loopback port'),
+  workers: setting('--workers <n>', whole(1, MOST_WORKERS), 'processes that share the port (default: just this one)'),
   proxyProtocol: setting('--proxy-protocol', toggle, "demand a balancer's PROXY header, version 1 or 2"),
   shutdownTimeoutMs: setting('--shutdown-timeout <time>', duration, 'to drain after a signal (default: 10s)'),
   logLevel: setting(

@@ -1,0 +1,133 @@
+// The parts of `serve` that are the same in one process and in a worker.
+import { format, parse } from 'node:path';
+import { toError } from '../errors.js';
+import { nameOfLayout } from '../framing/layout.js';
+import { peerOf } from '../server/connection.js';
+import type { Listener } from '../server/listener.js';
+import type { ServerOptions } from '../server/options.js';
+import { createServer, Server } from '../server/server.js';
+import { showAddress } from '../transport/address.js';
+import type { Logger } from '../transport/log.js';
+import { Wire } from '../transport/wire.js';
+import { Capture } from './capture.js';
+import { loadHandlers } from './handlers.js';
+import { createLogger } from './logger.js';
+import { Output } from './output.js';
+import { Evidence, Printer } from './printing.js';
+import { limitsOf, Protocol, pick, readTls } from './protocol.js';
+import type { Settings } from './settings.js';
+import { say } from './terminal.js';
+import { usage } from './usage.js';
+
+/** A server with its consumers, and what it was made from. */
+export interface Service {
+  readonly settings: Settings;
+  readonly protocol: Protocol;
+  readonly server: Server;
+  readonly logger: Logger;
+  readonly output: Output;
+}
+
+type Voice = Pick<Service, 'logger' | 'output'>;
+
+/** A worker has a file of its own, `dead.2.jsonl` for `dead.jsonl`, since each keeps count of its file's size. */
+function deadLettersOf(
+  given: ServerOptions['deadLetters'],
+  worker: number | undefined,
+): Pick<ServerOptions, 'deadLetters'> {
+  if (given === undefined) return {};
+  if (worker === undefined) return { deadLetters: given };
+  const options = typeof given === 'string' ? { path: given } : given;
+  const { dir, name, ext } = parse(options.path);
+  return { deadLetters: { ...options, path: format({ dir, name: `${name}.${worker}`, ext }) } };
+}
+
+/** Builds the server that the settings describe, up to the point of listening. */
+export async function assemble(settings: Settings, output = new Output(), worker?: number): Promise<Service> {
+  const protocol = await Protocol.load(settings);
+  // A wrong layout or route is refused before any file is made.
+  new Wire(protocol.wire, 'toClient');
+  const handlers = settings.handlers === undefined ? undefined : await loadHandlers(settings.handlers);
+  const logger = handlers?.options.logger ?? (await createLogger(settings));
+  const evidence = new Evidence(logger);
+  const server = createServer({
+    ...handlers?.options,
+    ...deadLettersOf(settings.deadLetters ?? handlers?.options.deadLetters, worker),
+    limits: { ...handlers?.options.limits, ...limitsOf(settings) },
+    logger: evidence.logger,
+  });
+
+  const hub = Server.hubOf(server);
+  evidence.mayShow = ({ typeName }) => hub.dispatcher.find(typeName)?.settings.deadLetters !== false;
+  hub.observers.add(evidence);
+  if (settings.capture !== undefined) {
+    const capture = new Capture(settings.capture, hub.log);
+    hub.observers.add({
+      opened({ connection, intake, outbox }) {
+        ({ toServer: intake.tap, toClient: outbox.tap } = capture.open(connection.id, peerOf(connection)));
+      },
+    });
+  }
+
+  const printer = new Printer(server, output, settings);
+  printer.watchHandlers();
+  await handlers?.register(server, protocol.schema);
+  printer.takeTheRest(protocol);
+  return { settings, protocol, server, logger, output };
+}
+
+/** Listens. With TLS, SIGHUP reads the files again. */
+export async function listen({ settings, protocol, server, logger }: Service): Promise<Listener> {
+  const files = readTls(settings);
+  if ((settings.tls || files.ca) && !files.cert) throw usage('a server with TLS needs --tls-cert and --tls-key');
+  const tls = files.cert && files;
+  const address = pick(settings, ['host', 'port', 'path', 'proxyProtocol']);
+  const listener = await server.listen({ ...address, ...protocol.wire, tls });
+  if (tls === undefined) return listener;
+  process.on('SIGHUP', () => {
+    try {
+      listener.setTls(readTls(settings));
+      logger.info({}, 'certificate reloaded');
+    } catch (thrown) {
+      logger.error({}, `the old certificate stays in use: ${toError(thrown).message}`);
+    }
+  });
+  return listener;
+}
+
+/** The fields of the `listening` log line. */
+export function describeListener({ protocol }: Service, { host, port, path }: Listener): object {
+  const layout = nameOfLayout(new Wire(protocol.wire, 'toClient').headers);
+  return path === undefined ? { host, port, layout } : { path, layout };
+}
+
+export function shutdownTimeoutOf({ shutdownTimeoutMs = 10_000 }: Settings): number {
+  return shutdownTimeoutMs;
+}
+
+/** Resolves at a signal, or when stdout breaks, and says which. */
+export async function untilStopped(
+  signal: Promise<string>,
+  { logger, output }: Voice,
+  address: () => object,
+): Promise<void> {
+  const cause = await Promise.race([signal, output.broken]);
+  if (typeof cause === 'string') logger.info({ signal: cause }, 'draining; a second signal stops at once');
+  else if (output.readerLeft) {
+    const where = showAddress(address() as Listener);
+    say(`the reader of stdout has left, so the server on ${where} stops; --quiet serves without one`);
+  }
+}
+
+/** Logs how a shutdown went, and gives the exit code: 1 if messages were abandoned, or a worker was lost. */
+export async function conclude(
+  { logger, output }: Voice,
+  { received, handled, failed }: Record<'received' | 'handled' | 'failed', number>,
+  outcome: { abandoned: number; lostWorkers?: number },
+): Promise<number> {
+  const clean = outcome.abandoned === 0 && !outcome.lostWorkers;
+  if (!output.readerLeft) logger[clean ? 'info' : 'warn']({ received, handled, failed, ...outcome }, 'stopped');
+  if (!clean) return 1;
+  await output.finish();
+  return 0;
+}

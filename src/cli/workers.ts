@@ -1,0 +1,87 @@
+// `serve --workers`: the primary owns stdout, the signals and the admin server, and each worker is a whole `serve`.
+import cluster from 'node:cluster';
+import type { AddressInfo } from 'node:net';
+import { Writable } from 'node:stream';
+import { Primary } from '../cluster/primary.js';
+import { Worker } from '../cluster/worker.js';
+import { bind } from '../server/bind.js';
+import { addressOf } from '../transport/address.js';
+import { createLogger } from './logger.js';
+import { Output } from './output.js';
+import { pick } from './protocol.js';
+import { assemble, conclude, describeListener, listen, shutdownTimeoutOf, untilStopped } from './service.js';
+import type { Settings } from './settings.js';
+import { interrupted } from './terminal.js';
+
+/** What a worker cannot find out from the flags. */
+interface Brief {
+  port: number | undefined;
+  terminal: { stdout: boolean; stderr: boolean };
+}
+
+/** Port 0 is settled here, or a worker that replaced the only one would listen somewhere else. */
+async function portOf(settings: Settings): Promise<number | undefined> {
+  if (settings.port !== 0) return settings.port;
+  const probes = await bind(addressOf(pick(settings, ['host', 'port', 'path'])), (socket) => socket.destroy());
+  const { port } = probes[0].address() as AddressInfo;
+  await Promise.all(probes.map((probe) => new Promise((resolve) => probe.close(resolve))));
+  return port;
+}
+
+async function lead(settings: Settings, workers: number): Promise<number> {
+  const logger = await createLogger(settings);
+  const output = new Output();
+  const terminal = { stdout: process.stdout.isTTY === true, stderr: process.stderr.isTTY === true };
+  const primary = new Primary({
+    workers,
+    logger,
+    admin: settings.adminPort === undefined ? undefined : { port: settings.adminPort },
+    extra: { port: await portOf(settings), terminal } satisfies Brief,
+    async print(text) {
+      output.write(text);
+      await output.flushed();
+      if (output.error) throw output.error.cause;
+    },
+  });
+  process.on('exit', () => primary.kill('SIGKILL'));
+  if (settings.tlsCert !== undefined) process.on('SIGHUP', () => primary.kill('SIGHUP'));
+
+  const stopped = untilStopped(interrupted(), { logger, output }, () => primary.whereabouts);
+  await Promise.race([primary.start(), stopped]);
+  await stopped;
+  const outcome = await primary.shutdown(shutdownTimeoutOf(settings));
+  return conclude({ logger, output }, await primary.stats(), outcome);
+}
+
+/** A write is done once the primary's stdout has taken it, so "handled" means what it does in one process. */
+function outputThrough(worker: Worker<Brief>): Output {
+  const stream = new Writable({
+    decodeStrings: false,
+    writev: (writes, done) =>
+      worker.ipc.call('print', writes.map(({ chunk }) => chunk).join('')).then(() => done(), done),
+  });
+  // `Output` hears of an error through its callback.
+  stream.on('error', () => {});
+  return new Output(Object.assign(stream, { isTTY: worker.orders.extra.terminal.stdout }) as NodeJS.WriteStream);
+}
+
+async function follow(given: Settings): Promise<never> {
+  const worker = new Worker<Brief>();
+  const { number, extra } = worker.orders;
+  const settings = extra.port === undefined ? given : { ...given, port: extra.port };
+  // Ctrl-C reaches every process of the group.
+  const signal = interrupted();
+  // Its logs end up where the primary's do, and must look the same.
+  process.stderr.isTTY = extra.terminal.stderr;
+  await worker.serve(async () => {
+    const service = await assemble(settings, outputThrough(worker), number);
+    const whereabouts = describeListener(service, await listen(service));
+    return { server: service.server, whereabouts, close: () => service.output.flushed() };
+  }, shutdownTimeoutOf(settings));
+  await signal;
+  return worker.stop(shutdownTimeoutOf(settings));
+}
+
+export function runWorkers(settings: Settings, workers: number): Promise<number> {
+  return cluster.isPrimary ? lead(settings, workers) : follow(settings);
+}
