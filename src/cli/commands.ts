@@ -16,7 +16,7 @@ export interface CommandSpec {
   readonly module: string;
 }
 
-const { Address, Schema, Framing, TLS, Limits } = GROUPS;
+const { Address, Schema, Framing, TLS, Limits, NATS } = GROUPS;
 const READING: Name[] = [
   ...Schema,
   ...Framing.filter((name) => name !== 'header'),
@@ -48,12 +48,14 @@ export const COMMANDS: Record<string, CommandSpec> = {
       ...Framing,
       ...TLS.filter((name) => name !== 'tlsServername'),
       ...Limits,
+      ...NATS,
     ],
     examples: [
       'tagwire serve',
       'tagwire serve --proto proto --host 0.0.0.0 --handlers handlers.js',
       'tagwire serve --proto sensor.proto --layout delimited --message Reading',
       'tagwire serve --workers 4 --admin-port 9998 --quiet',
+      'tagwire serve --proto proto --quiet --nats nats://127.0.0.1:4222',
     ],
     module: './serve.js',
   },
@@ -68,6 +70,31 @@ export const COMMANDS: Record<string, CommandSpec> = {
       'tagwire send --proto proto --file dead-letters.jsonl',
     ],
     module: './send.js',
+  },
+  work: {
+    summary: 'Consume what serve --nats has stored: print it, or run handlers',
+    settings: [
+      'handlers',
+      'quiet',
+      'fields',
+      'maxAttempts',
+      'retryDelayMs',
+      'ackWaitMs',
+      'maxPending',
+      'replay',
+      'shutdownTimeoutMs',
+      'logLevel',
+      ...NATS,
+      ...Schema,
+      'maxDecodedObjects',
+      'maxBufferedBytes',
+    ],
+    examples: [
+      'tagwire work --nats nats://127.0.0.1:4222',
+      'tagwire work --nats nats://127.0.0.1:4222 --proto proto --handlers worker.js --quiet',
+      'tagwire work --nats nats://127.0.0.1:4222 --replay',
+    ],
+    module: './work.js',
   },
   decode: {
     summary: 'Turn captured bytes into lines of JSON, or guess their layout',

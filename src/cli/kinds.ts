@@ -99,6 +99,8 @@ function limit(most?: number, units: Record<string, number> = {}): Kind<number> 
 export const countLimit = limit();
 export const byteLimit = limit(undefined, { KiB: 2 ** 10, MiB: 2 ** 20, GiB: 2 ** 30 });
 export const timeLimit = limit(LONGEST_MS, MS_IN);
+/** For a time that no timer of this process has to count. */
+export const ageLimit = limit(undefined, { ...MS_IN, d: 86_400_000 });
 
 /** `NAME=VALUE`, repeated or with commas between; an object in tagwire.json. */
 function pairs<T>(example: string, value: Kind<T>): Kind<Record<string, T>> {

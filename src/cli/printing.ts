@@ -2,6 +2,7 @@
 import type { Context } from '../dispatch/handler.js';
 import { StatusError, type TagwireError } from '../errors.js';
 import { layoutOf } from '../framing/layout.js';
+import type { Gateway } from '../nats/types.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
 import type { Observer } from '../server/hub.js';
@@ -47,14 +48,14 @@ export class Printer {
     };
   }
 
-  /** Consumes the types that have no consumer. A message of theirs is handled once stdout has taken it. */
-  takeTheRest({ schema, wire }: Protocol): void {
+  /** Consumes the types that have no consumer. A message is handled once stdout has taken it, or a gateway stored it. */
+  takeTheRest({ schema, wire }: Protocol, gateway: Gateway | undefined): void {
     const { dispatcher } = Server.hubOf(this.#server);
     const { route, layout } = wire;
     const claimed = dispatcher.types.length > 0;
+    const unseen = this.#settings.quiet && gateway === undefined;
     // Unprinted and unhandled, a message must not be confirmed; and a wrapper's handler takes all its arms.
-    if (claimed && (this.#settings.quiet || (route && 'oneof' in route && dispatcher.find(route.oneof.typeName))))
-      return;
+    if (claimed && (unseen || (route && 'oneof' in route && dispatcher.find(route.oneof.typeName)))) return;
     const byId = layoutOf(layout as string).typed;
     const possible: readonly MessageType[] = route && 'message' in route ? [route.message] : schema.types;
     const types = possible.filter((type) => !byId || infoOf(type).toServer !== undefined);
@@ -63,7 +64,8 @@ export class Printer {
     }
     for (const type of types) {
       if (dispatcher.find(type.typeName) ?? dispatcher.find(infoOf(type).toServer ?? type.typeName)) continue;
-      if (this.#settings.quiet) this.#server.handle(type, () => {});
+      if (gateway !== undefined) gateway.forward(type);
+      else if (unseen) this.#server.handle(type, () => {});
       else this.#consume(type);
     }
   }

@@ -92,17 +92,25 @@ export function readTls({ tls, tlsCert, tlsKey, tlsCa }: Settings): { cert?: Buf
   if (tls === false) return {};
   if ((tlsCert === undefined) !== (tlsKey === undefined))
     throw usage('--tls-cert and --tls-key go together; give both');
+  return readPems({ cert: tlsCert, key: tlsKey, ca: tlsCa });
+}
+
+export function readBytes(path: string): Buffer {
+  try {
+    return readFileSync(path);
+  } catch (cause) {
+    throw unreadable(path, cause);
+  }
+}
+
+/** The contents of each file that is named. */
+export function readPems(paths: Record<string, string | undefined>): Record<string, Buffer> {
   const read = (path: string): Buffer => {
-    let bytes: Buffer;
-    try {
-      bytes = readFileSync(path);
-    } catch (cause) {
-      throw unreadable(path, cause);
-    }
+    const bytes = readBytes(path);
     if (!bytes.includes('-----BEGIN ')) throw usage(`${path} is not PEM: it has no "-----BEGIN" line`);
     return bytes;
   };
-  const files = Object.entries({ cert: tlsCert, key: tlsKey, ca: tlsCa });
+  const files = Object.entries(paths);
   return Object.fromEntries(files.flatMap(([name, path]) => (path === undefined ? [] : [[name, read(path)]])));
 }
 

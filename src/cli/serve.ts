@@ -37,7 +37,7 @@ export async function run(settings: Settings): Promise<number> {
   logger.info({ ...describeListener(service, listener), adminPort: admin?.port }, 'listening');
 
   await untilStopped(signal, service, () => listener);
-  const outcome = await server.shutdown({ timeoutMs: shutdownTimeoutOf(settings) });
+  const outcome = await (service.gateway ?? server).shutdown({ timeoutMs: shutdownTimeoutOf(settings) });
   await admin?.close();
   return conclude(service, server.stats(), outcome);
 }

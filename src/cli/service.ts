@@ -2,6 +2,7 @@
 import { format, parse } from 'node:path';
 import { toError } from '../errors.js';
 import { nameOfLayout } from '../framing/layout.js';
+import type { Gateway } from '../nats/types.js';
 import { peerOf } from '../server/connection.js';
 import type { Listener } from '../server/listener.js';
 import type { ServerOptions } from '../server/options.js';
@@ -12,6 +13,7 @@ import { Wire } from '../transport/wire.js';
 import { Capture } from './capture.js';
 import { loadHandlers } from './handlers.js';
 import { createLogger } from './logger.js';
+import { loadNats, natsOptionsOf } from './nats.js';
 import { Output } from './output.js';
 import { Evidence, Printer } from './printing.js';
 import { limitsOf, Protocol, pick, readTls } from './protocol.js';
@@ -24,6 +26,8 @@ export interface Service {
   readonly settings: Settings;
   readonly protocol: Protocol;
   readonly server: Server;
+  /** With `--nats`. It must be shut down too. */
+  readonly gateway: Gateway | undefined;
   readonly logger: Logger;
   readonly output: Output;
 }
@@ -47,6 +51,7 @@ export async function assemble(settings: Settings, output = new Output(), worker
   const protocol = await Protocol.load(settings);
   // A wrong layout or route is refused before any file is made.
   new Wire(protocol.wire, 'toClient');
+  const nats = natsOptionsOf(settings);
   const handlers = settings.handlers === undefined ? undefined : await loadHandlers(settings.handlers);
   const logger = handlers?.options.logger ?? (await createLogger(settings));
   const evidence = new Evidence(logger);
@@ -69,11 +74,12 @@ export async function assemble(settings: Settings, output = new Output(), worker
     });
   }
 
+  const gateway = nats && (await loadNats().connectGateway(server, nats));
   const printer = new Printer(server, output, settings);
   printer.watchHandlers();
-  await handlers?.register(server, protocol.schema);
-  printer.takeTheRest(protocol);
-  return { settings, protocol, server, logger, output };
+  await handlers?.register(server, protocol.schema, gateway);
+  printer.takeTheRest(protocol, gateway);
+  return { settings, protocol, server, gateway, logger, output };
 }
 
 /** Listens. With TLS, SIGHUP reads the files again. */

@@ -86,12 +86,53 @@ const LIMITS = {
   maxMessagesPerSecond: limit('maxMessagesPerSecond', 'for each connection (default: off)'),
 };
 
+const NATS = {
+  nats: setting('--nats <url>', text, 'nats://[user:password@]host:port or tls://…; commas for a cluster', 'nats.url'),
+  natsName: setting('--nats-name <name>', text, 'names the streams and subjects (default: tagwire)', 'nats.name'),
+  natsCredentials: setting('--nats-credentials <file>', path, 'a .creds file to log in with', 'nats.credentials'),
+  natsCa: setting('--nats-ca <file>', path, "authority that signed the NATS servers' certificates", 'nats.ca'),
+  natsCert: setting('--nats-cert <file>', path, 'certificate chain to show to NATS, as PEM', 'nats.cert'),
+  natsKey: setting('--nats-key <file>', path, 'its private key, as PEM', 'nats.key'),
+  natsPartitions: setting(
+    '--nats-partitions <n>',
+    whole(1, 256),
+    'most workers that can share the work (default: 16)',
+    'nats.partitions',
+  ),
+  natsReplicas: setting('--nats-replicas <n>', whole(1, 5), 'servers that hold a copy (default: 1)', 'nats.replicas'),
+  natsRetention: setting(
+    '--nats-retention <policy>',
+    kinds.oneOf('workqueue', 'limits'),
+    'workqueue deletes what is handled, limits keeps it (default: workqueue)',
+    'nats.retention',
+  ),
+  natsStorage: setting(
+    '--nats-storage <kind>',
+    kinds.oneOf('file', 'memory'),
+    'file or memory (default: file)',
+    'nats.storage',
+  ),
+  natsMaxAgeMs: setting(
+    '--nats-max-age-ms <n>',
+    kinds.ageLimit,
+    'delete older messages, handled or not; 12h, 7d (default: off)',
+    'nats.maxAgeMs',
+  ),
+  natsMaxBytes: setting(
+    '--nats-max-bytes <n>',
+    kinds.byteLimit,
+    'size of the stream at which senders pause (default: off)',
+    'nats.maxBytes',
+  ),
+};
+
 export const SETTINGS = {
   ...ADDRESS,
   ...SCHEMA,
   ...WIRE,
   ...TLS,
   ...LIMITS,
+  ...NATS,
 
   handlers: setting('--handlers <file>', path, 'module whose default export is (server, schema) => void'),
   quiet: setting('-q, --quiet', toggle, 'print no messages'),
@@ -106,6 +147,12 @@ export const SETTINGS = {
     kinds.oneOf('debug', 'info', 'warn', 'error', 'silent'),
     'debug, info, warn, error or silent (default: info)',
   ),
+
+  maxAttempts: setting('--max-attempts <n>', whole(1), 'tries before a message is a dead letter (default: 5)'),
+  retryDelayMs: setting('--retry-delay <time>', duration, 'before the second try; it doubles (default: 1s)'),
+  ackWaitMs: setting('--ack-wait <time>', duration, "until a silent worker's messages go to another (default: 15s)"),
+  maxPending: setting('--max-pending <n>', whole(1, 65_536), 'unfinished messages in a partition (default: 512)'),
+  replay: setting('--replay', toggle, 'move the dead letters back into the stream, and exit', false),
 
   file: setting('-f, --file <file>', path, 'read messages from a file, or - for stdin', false),
   raw: setting('--raw', toggle, 'the input is bytes: whole frames, or with TYPE one payload', false),
@@ -150,6 +197,7 @@ export const GROUPS = {
   Framing: namesOf(WIRE),
   TLS: namesOf(TLS),
   Limits: namesOf(LIMITS),
+  NATS: namesOf(NATS),
 } satisfies Record<string, Name[]>;
 
 export function keyOf(name: Name): string | false {

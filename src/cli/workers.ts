@@ -76,7 +76,8 @@ async function follow(given: Settings): Promise<never> {
   await worker.serve(async () => {
     const service = await assemble(settings, outputThrough(worker), number);
     const whereabouts = describeListener(service, await listen(service));
-    return { server: service.server, whereabouts, close: () => service.output.flushed() };
+    const close = () => Promise.all([service.gateway?.shutdown(), service.output.flushed()]);
+    return { server: service.server, whereabouts, close };
   }, shutdownTimeoutOf(settings));
   await signal;
   return worker.stop(shutdownTimeoutOf(settings));
