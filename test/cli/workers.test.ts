@@ -126,7 +126,8 @@ describe('serve --workers', () => {
 });
 
 describe('serve --admin-port', () => {
-  test('counts messages, on loopback whatever --host says', async () => {
+  // Only Linux has a second loopback address without setting one up.
+  test.runIf(process.platform === 'linux')('counts messages, on loopback whatever --host says', async () => {
     const { port, adminPort, stats, stop } = await serving(['--admin-port', '0', '--host', '127.0.0.2']);
     await (await dial({ host: '127.0.0.2', port })).request(ZombieSighting, sighting('Ada'));
     expect(await stats()).toMatchObject({ handled: 1, processes: 1 });
