@@ -44,6 +44,7 @@ export async function startActor(name, command, core) {
   return {
     ...(await answer()),
     name,
+    pid: child.pid,
     ask(verb, details) {
       child.stdin.write(`${JSON.stringify({ verb, ...details })}\n`);
       return answer();

@@ -63,8 +63,12 @@ export function terminalText(result) {
       return `${prefix}${show(figure, median).padStart(10)}  (${count(low)} to ${count(high)})`.padEnd(34);
     });
     const busy = summarise(valuesOf(result, name, 'busy')).median;
-    const idle = busy < 0.85 ? ': it waited for the load, or shared its core' : '';
-    lines.push(`  ${labelOf(name).padEnd(24)}${cells.join('')}${busy ? `busy ${Math.round(busy * 100)}%${idle}` : ''}`);
+    const read = summarise(valuesOf(result, name, 'readBytes')).median;
+    const notes = [
+      read && `reads of ${Math.round(read / 1024)} KiB`,
+      busy && `busy ${Math.round(busy * 100)}%${busy < 0.85 ? ': it waited for the load, or shared its core' : ''}`,
+    ];
+    lines.push(`  ${labelOf(name).padEnd(24)}${cells.join('')}${notes.filter(Boolean).join(', ')}`);
   }
   for (const comparison of comparisonsOf(result).filter(({ measured }) => measured !== undefined)) {
     const { target, measured, spread, verdict } = cellsOf(comparison);

@@ -1,5 +1,6 @@
 // The kinds of measurement. A trial starts one entry's processes with `start`, and returns the function that runs a
 // round of `ms` and gives its figures. A round counts only once the receiver's own totals equal the sender's.
+import { existsSync, readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { node, PEERS } from './peers.mjs';
 
@@ -21,12 +22,24 @@ export async function settle(actor, sent, verb = 'report') {
   return report;
 }
 
-/** Messages for each second of the server's CPU, and the share of the time that it was running. */
+/** The bytes that a process has read, and in how many calls, where Linux says. */
+function readsOf({ pid }) {
+  const text = existsSync(`/proc/${pid}/io`) ? readFileSync(`/proc/${pid}/io`, 'utf8') : '';
+  return { bytes: Number(/rchar: (\d+)/.exec(text)?.[1]), calls: Number(/syscr: (\d+)/.exec(text)?.[1]) };
+}
+
+/** Messages for each second of the server's CPU, the share of the time that it was running, and its mean read. */
 async function rateOf(server, work) {
   const [before, start] = [await server.ask('report'), performance.now()];
+  const first = readsOf(server);
   const after = await work();
+  const last = readsOf(server);
   const cpu = after.cpu - before.cpu;
-  return { rate: (after.count - before.count) / cpu, busy: (cpu * 1000) / (performance.now() - start) };
+  return {
+    rate: (after.count - before.count) / cpu,
+    busy: (cpu * 1000) / (performance.now() - start),
+    readBytes: (last.bytes - first.bytes) / (last.calls - first.calls),
+  };
 }
 
 const startServer = (entry, start, job) => start(entry.name, PEERS[entry.peer].command({ ...entry, job }), 'measured');
