@@ -152,3 +152,6 @@ export function checkMs(value: unknown, name: string, least: number): number {
   if (ms < 2 ** 31 || ms === Infinity) return ms;
   throw new TagwireError('bad_option', `${name} must be under 2147483648 (24 days), or Infinity for no limit`);
 }
+
+/** An `error` listener for a stream whose end is dealt with elsewhere. Without one, Node ends the process. */
+export function ignore(): void {}

@@ -7,11 +7,12 @@ import type {
   HandlerResult,
   Received,
 } from '../dispatch/handler.js';
-import { checkKeys, TagwireError } from '../errors.js';
-import type { MessageType, Untyped } from '../schema/message-type.js';
+import { checkKeys, checkMs, TagwireError } from '../errors.js';
+import { type MessageType, type Untyped, undecoded } from '../schema/message-type.js';
 import { addressOf } from '../transport/address.js';
 import { Pending, type PendingOptions } from '../transport/pending.js';
 import { REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../transport/requests.js';
+import { upgrade } from '../transport/upgrade.js';
 import { closeGracefully } from './close.js';
 import { startTls } from './dial.js';
 import type { ClientTlsOptions } from './options.js';
@@ -65,7 +66,7 @@ export class Client {
     }
     const link = this.#pinned ?? spool.direct;
     if (link === undefined) {
-      spool.addFrame(supervisor.wire.frame(type, message), type);
+      spool.add({ bytes: supervisor.wire.frame(type, message), type, tries: 0 });
       return spool.hasRoom;
     }
     if (link.outbox.full && link.outbox.unsent > supervisor.settings.maxWriteBytes) {
@@ -97,10 +98,14 @@ export class Client {
     try {
       if (options !== undefined) checkKeys(options, CALL_KEYS, 'request');
       const { reply = type.reply, match, onReply } = options ?? {};
+      const { control, spool } = this.#supervisor;
+      // A request that may have to wait is encoded now, since the caller may go on to change its message.
+      const payload = (this.#pinned ?? spool.direct) ? undefined : type.encode(message);
       const pending = new Pending(type.typeName, options ?? {}, REQUEST_TIMEOUT_MS);
-      const request = { type, reply, match, onReply, pending };
-      const asCall = this.#supervisor.control && match === undefined;
-      this.#inTurn(pending, (link) => (asCall ? link.call(request, message) : link.request(request, message)));
+      const request = { type: payload ? undecoded(type) : type, reply, match, onReply, pending };
+      const send = (link: Uplink): void =>
+        control && !match ? link.call(request, payload ?? message) : link.request(request, payload ?? message);
+      this.#inTurn(pending, send, payload?.length ?? 0);
       return pending.promise;
     } catch (thrown) {
       return Promise.reject(thrown);
@@ -114,21 +119,22 @@ export class Client {
     if (!control) throw new TagwireError('bad_option', 'flush needs control frames, and so the default layout');
     const pending = new Pending<FlushResult>('a flush', options, Infinity);
     const again = settings.resend !== undefined && this.#pinned === undefined;
-    const step: Step = (link) =>
+    const step = (link: Uplink): void =>
       spool.flush(link, (confirmed) => {
         if (pending.settled) return;
         if (confirmed) pending.resolve(receipts.take());
-        else if (again) this.#inTurn(pending as Pending, step, true);
+        else if (again) this.#inTurn(pending as Pending, step, 0, true);
         else pending.reject(link.lostError());
       });
-    this.#inTurn(pending as Pending, step);
+    this.#inTurn(pending as Pending, step, 0);
     return pending.promise;
   }
 
   /** Runs a step after what was sent before it, once there is a connection. */
-  #inTurn(pending: Pending, step: Step, again = false): void {
+  #inTurn(pending: Pending, step: Step['run'], size: number, again = false): void {
     const { spool, queued, ended, stopped } = this.#supervisor;
-    const run: Step = (link) => {
+    const run = (link: Uplink): void => {
+      pending.onGiveUp = undefined;
       queued.delete(pending);
       try {
         if (link.reason !== undefined) throw link.lostError();
@@ -140,9 +146,17 @@ export class Client {
     if (this.#pinned !== undefined) run(this.#pinned);
     else if (again ? stopped : ended !== undefined) pending.reject(ended);
     else if (spool.direct !== undefined) run(spool.direct);
-    else {
-      queued.add(pending);
-      spool.addStep(run);
+    else this.#enqueue(pending, { size, run });
+  }
+
+  #enqueue(pending: Pending, step: Step): void {
+    const { spool, queued } = this.#supervisor;
+    queued.add(pending);
+    pending.onGiveUp = () => queued.delete(pending) && spool.withdraw(step);
+    try {
+      spool.add(step);
+    } catch (thrown) {
+      pending.giveUp(thrown);
     }
   }
 
@@ -178,16 +192,18 @@ export class Client {
     const link = this.#pinned ?? spool.link;
     if (link === undefined) throw ended ?? new TagwireError('connection_lost', 'the client is not connected');
     const signal = AbortSignal.timeout(Math.min(settings.connectTimeoutMs, 2 ** 31 - 1));
-    await link.upgrade((stream) => startTls(stream, addressOf(address), options, signal));
+    await upgrade(link, (stream) => startTls(stream, addressOf(address), options, signal));
   }
 
   /**
    * Sends what is queued, half-closes, and reads to the end. With `resend` it first awaits confirmation. After
    * `timeoutMs` (30 s) it destroys the connection. It rejects only if a message is known not to have gone through.
    */
-  close(options: { timeoutMs?: number } = {}): Promise<void> {
+  async close(options: { timeoutMs?: number } = {}): Promise<void> {
+    checkKeys(options, ['timeoutMs'], 'close');
+    const timeoutMs = checkMs(options.timeoutMs ?? 30_000, 'timeoutMs', 1);
     const { client } = this.#supervisor;
-    client.#closing ??= closeGracefully(this.#supervisor, options);
+    client.#closing ??= closeGracefully(this.#supervisor, timeoutMs);
     return client.#closing;
   }
 

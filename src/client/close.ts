@@ -1,22 +1,19 @@
-import { checkKeys, checkMs, TagwireError } from '../errors.js';
+import { TagwireError } from '../errors.js';
 import type { Supervisor } from './supervisor.js';
 
 /** What `client.close()` does. */
-export async function closeGracefully(supervisor: Supervisor, options: { timeoutMs?: number }): Promise<void> {
-  checkKeys(options, ['timeoutMs'], 'close');
-  const timeoutMs = checkMs(options.timeoutMs ?? 30_000, 'timeoutMs', 1);
+export async function closeGracefully(supervisor: Supervisor, timeoutMs: number): Promise<void> {
   const { client, spool, settings, closed, inHandler } = supervisor;
   const late = (): void => supervisor.destroy(new TagwireError('timeout', `closing took over ${timeoutMs} ms`));
   const timer = timeoutMs < Infinity ? setTimeout(late, timeoutMs) : undefined;
   void closed.then(() => clearTimeout(timer));
 
   // Whatever stops these from finishing is counted in `dropped`.
-  const sent =
-    spool.bytes === 0
-      ? undefined
-      : settings.resend
-        ? client.flush().catch(() => {})
-        : new Promise((resolve) => spool.addStep(resolve));
+  const sent = spool.isEmpty
+    ? undefined
+    : settings.resend
+      ? client.flush().catch(() => {})
+      : new Promise((run) => spool.add({ size: 0, run }));
   supervisor.refuseSends(new TagwireError('connection_lost', 'the client has been closed'));
   supervisor.dispatcher.letGo();
   if (sent !== undefined) await Promise.race([sent, closed]);

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { connect, isIP, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { printable } from '../codec/fault.js';
-import { TagwireError } from '../errors.js';
+import { ignore, TagwireError } from '../errors.js';
 import { type Address, KEEP_ALIVE_MS, showAddress } from '../transport/address.js';
 import { checkAuthority } from '../transport/authority.js';
 import type { ClientTlsOptions } from './options.js';
@@ -83,5 +83,3 @@ export function dialerOf(address: Address, tls: boolean | ClientTlsOptions | und
     }
   };
 }
-
-function ignore(): void {}

@@ -1,3 +1,4 @@
+import { MOST_FAILURES } from '../dispatch/ledger.js';
 import type { Flushed } from '../gen/index.js';
 
 /** What the server has confirmed, over all of this client's connections. */
@@ -8,8 +9,6 @@ export interface FlushResult {
   /** Up to 16 of the failures since the last `flush()`. A position counts the client's messages from 0. */
   failures: { position: number; code: string; message: string }[];
 }
-
-const MOST_FAILURES = 16;
 
 /** Adds up each connection's `Flushed` answers, including those to `resend`'s own flushes. */
 export class Receipts {

@@ -13,17 +13,24 @@ export interface StoredFrame {
 }
 
 /** A request or a flush, which keeps its place among the frames. */
-export type Step = (link: Uplink) => void;
+export interface Step {
+  /** Of the payload that it holds. */
+  readonly size: number;
+  run(link: Uplink): void;
+}
 
 const MOST_TRIES = 5;
 /** What keeping a frame costs beyond its bytes. */
 const OVERHEAD = 200;
 
+const sizeOf = (entry: StoredFrame | Step): number => ('bytes' in entry ? entry.bytes.length : entry.size) + OVERHEAD;
+
 /**
  * What is to be sent once there is a connection and, with `resend`, what has been sent and not confirmed.
  *
- * One bad frame can end every connection that carries it. So after a loss only one frame is let out, and each
- * confirmation doubles that window: the frames before the bad one get through, and it is at last tried alone.
+ * One bad frame can end every connection that carries it. So after a loss an empty flush must first show that the
+ * server is serving; then one frame is let out, and each confirmation doubles that window. The frames before the bad
+ * one get through, and it is at last tried alone.
  */
 export class Spool {
   /** The connection that takes traffic, if there is one. */
@@ -61,17 +68,30 @@ export class Spool {
     return this.bytes < this.#maxBytes / 16 && !this.link?.outbox.full;
   }
 
-  addFrame(bytes: Buffer, type: MessageType): void {
-    if (this.bytes > 0 && this.bytes + bytes.length + OVERHEAD > this.#maxBytes) {
+  get isEmpty(): boolean {
+    return this.#waiting.size === 0 && this.#unconfirmed.size === 0;
+  }
+
+  /** Throws `queue_full`, except for a step that holds nothing. */
+  add(entry: StoredFrame | Step): void {
+    const size = sizeOf(entry);
+    if (this.bytes > 0 && size > OVERHEAD && this.bytes + size > this.#maxBytes) {
       throw new TagwireError('queue_full', `${this.bytes} bytes are waiting; await drained() when send returns false`);
     }
-    this.bytes += bytes.length + OVERHEAD;
-    this.#waiting.push({ bytes, type, tries: 0 });
+    this.bytes += size;
+    this.#waiting.push(entry);
     this.pump();
   }
 
-  addStep(step: Step): void {
-    this.#waiting.push(step);
+  withdraw(step: Step): void {
+    for (const entry of this.#waiting.extract((each) => each === step, 1)) this.#forget(entry);
+    this.#onChange();
+  }
+
+  /** Starts on a connection that is ready for traffic. */
+  attach(link: Uplink): void {
+    this.link = link;
+    if (this.#window === 0) this.flush(link);
     this.pump();
   }
 
@@ -79,28 +99,31 @@ export class Spool {
     if (this.#pumping) return;
     this.#pumping = true;
     for (let entry = this.#waiting.first; entry && this.link?.outbox.full === false; entry = this.#waiting.first) {
-      if (typeof entry !== 'function' && this.#unconfirmed.size >= this.#windowFor(entry)) break;
+      if ('bytes' in entry && this.#unconfirmed.size >= this.#windowFor(entry)) break;
       this.#waiting.shift();
-      if (typeof entry === 'function') entry(this.link);
-      else this.#write(this.link, entry);
+      if ('bytes' in entry) this.#write(this.link, entry);
+      else {
+        this.#forget(entry);
+        entry.run(this.link);
+      }
     }
     this.#pumping = false;
   }
 
   /** A frame has its last try alone. Tries never rise along the line, so the oldest frame decides. */
   #windowFor(next: StoredFrame): number {
-    return (this.#unconfirmed.first ?? next).tries >= MOST_TRIES - 1 ? 1 : this.#window;
+    return (this.#unconfirmed.first ?? next).tries >= MOST_TRIES - 1 ? Math.min(1, this.#window) : this.#window;
   }
 
   #write(link: Uplink, frame: StoredFrame): void {
     link.outbox.share(frame.bytes);
     if (this.#resend === undefined) {
-      this.bytes -= frame.bytes.length + OVERHEAD;
+      this.#forget(frame);
       return;
     }
     this.#unconfirmed.push(frame);
     this.#unflushed++;
-    this.#unflushedBytes += frame.bytes.length + OVERHEAD;
+    this.#unflushedBytes += sizeOf(frame);
     if (this.#unconfirmed.size >= this.#windowFor(frame) || this.#unflushedBytes >= this.#maxBytes / 64)
       this.flush(link);
     else this.#timer ??= setTimeout(() => this.flush(link), this.#resend.flushIntervalMs);
@@ -113,7 +136,7 @@ export class Spool {
     link.flush((flushed) => {
       if (flushed !== undefined) {
         for (const frame of this.#unconfirmed.extract(() => true, covered)) this.#forget(frame);
-        if (covered > 0) this.#window *= 2;
+        if (covered > 0 || this.#window === 0) this.#window = Math.max(1, this.#window * 2);
         this.progressed = true;
         this.#onFlushed(flushed);
       }
@@ -135,12 +158,9 @@ export class Spool {
     this.#forgetUnflushed();
     this.progressed = false;
     const frames = this.#unconfirmed.extract(() => true);
-    if (frames.length === 0) return undefined;
+    if (this.#resend !== undefined) this.#window = 0;
     // A server that said it was leaving was not brought down by a frame.
-    if (!link.goingAway) {
-      for (const frame of frames) frame.tries++;
-      this.#window = 1;
-    }
+    if (!link.goingAway) for (const frame of frames) frame.tries++;
     if (frames.length === 1 && frames[0].tries >= MOST_TRIES && !link.goingAway) {
       this.#forget(frames[0]);
       return frames[0];
@@ -155,11 +175,11 @@ export class Spool {
     this.link = undefined;
     this.bytes = 0;
     const entries = [...this.#unconfirmed.extract(() => true), ...this.#waiting.extract(() => true)];
-    return entries.filter((entry) => typeof entry !== 'function').length;
+    return entries.filter((entry) => 'bytes' in entry).length;
   }
 
-  #forget(frame: StoredFrame): void {
-    this.bytes -= frame.bytes.length + OVERHEAD;
+  #forget(entry: StoredFrame | Step): void {
+    this.bytes -= sizeOf(entry);
   }
 
   #forgetUnflushed(): void {

@@ -130,8 +130,8 @@ export class Supervisor implements UplinkOwner {
       this.#stopping.signal.removeEventListener('abort', abort);
     }
     this.#readyAt = performance.now();
-    this.spool.link = link;
-    this.hasRoom();
+    this.spool.attach(link);
+    this.#wake();
     // The caller of `connect` adds its handlers before this.
     setImmediate(() => link.stopWaitingForHandlers());
   }

@@ -2,7 +2,7 @@ import type { Duplex } from 'node:stream';
 import type { Delivery, Frame } from '../dispatch/delivery.js';
 import type { Status } from '../dispatch/ledger.js';
 import type { Reply } from '../dispatch/reply.js';
-import { peerError, StatusError, toError } from '../errors.js';
+import { peerError, StatusError } from '../errors.js';
 import { Flush, Flushed } from '../gen/index.js';
 import { idOf } from '../schema/message-type.js';
 import * as control from '../transport/control.js';
@@ -48,7 +48,8 @@ export class Uplink extends Link {
   }
 
   protected override get expectsAnswer(): boolean {
-    return this.#calls.size > 0 || this.#flushes.size > 0 || super.expectsAnswer;
+    // After GoAway it is the end that is awaited: a handler may be waiting for the next connection.
+    return this.goingAway || this.#calls.size > 0 || this.#flushes.size > 0 || super.expectsAnswer;
   }
 
   call(call: Call, message: unknown): void {
@@ -69,22 +70,17 @@ export class Uplink extends Link {
   }
 
   protected takeControl(frame: Frame): void {
-    const result: control.ResultFields = { hasReply: false, more: false, error: undefined };
-    const id = frame.key;
-    let flushed: Flushed | undefined;
-    try {
-      if (id === control.RESULT) control.unwrap(frame, result);
-      else if (id === control.FLUSHED) flushed = control.decode(Flushed, frame.chunk, frame.start, frame.end);
-    } catch (thrown) {
-      throw peerError('bad_control_frame', toError(thrown).message);
-    }
     // Any other control id is from a later version, and asks nothing of this one.
-    if (id === control.RESULT) this.#takeResult(frame, result);
-    else if (flushed !== undefined) {
+    if (frame.key === control.RESULT) {
+      const result: control.ResultFields = { hasReply: false, more: false, error: undefined };
+      control.unwrap(frame, result);
+      this.#takeResult(frame, result);
+    } else if (frame.key === control.FLUSHED) {
+      const flushed = control.decode(Flushed, frame.chunk, frame.start, frame.end);
       const done = this.#flushes.get(flushed.token);
       this.#flushes.delete(flushed.token);
       done?.(flushed);
-    } else if (id === control.GO_AWAY) {
+    } else if (frame.key === control.GO_AWAY) {
       this.goingAway = true;
       this.#owner.retired(this);
     }
@@ -141,6 +137,11 @@ export class Uplink extends Link {
 
   unsentChanged(): void {
     if (!this.outbox.full && !this.outbox.closed) this.#owner.hasRoom();
+  }
+
+  override onError(error: Error): void {
+    super.onError(error);
+    this.#owner.retired(this);
   }
 
   override onClose(): void {

@@ -113,7 +113,7 @@ function emitField(field: FieldShape, local: string, scope: Scope): string {
 
 function emitExtension(number: number): string {
   return `case ${(number << 3) | 2}: {
-    ${READ_LENGTH} string(b, p, n, true); p += n;
+    ${READ_LENGTH} string(b, v, p, n, true); p += n;
     unknown = keep(unknown, b, start, p);
     continue;
   }`;

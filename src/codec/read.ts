@@ -1,10 +1,15 @@
 // What compiled decoders call when the one-byte fast path does not apply. Every function checks `end` itself.
 import { fail, MAX_DEPTH, tooDeep } from './fault.js';
 
-/** Bytes with a view over the same range, made once for all the frames in them. */
+let chunks = 0;
+
+/** Bytes that will not change, with a view over the same range, made once for all the frames in them. */
 export class Chunk {
   readonly bytes: Buffer;
   readonly view: DataView;
+  readonly number = ++chunks;
+  /** How many unfinished messages keep it in memory. */
+  holders = 0;
 
   constructor(bytes: Uint8Array) {
     this.bytes = Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
@@ -14,6 +19,8 @@ export class Chunk {
 
 /** Second results, kept here so that nothing is allocated to return them. Decoding runs no foreign code. */
 export const state = {
+  /** The number of the chunk being decoded. */
+  chunk: 0,
   /** Where the last varint or group ended. */
   position: 0,
   /** How many more objects this decode may make. */
@@ -21,6 +28,16 @@ export const state = {
   /** Whether some message lacked a required field, which a later part of it may still supply. */
   incomplete: false,
 };
+
+/** Call it before a decode that may be another runtime's, which counts nothing. */
+export function startCounting(maxObjects: number): void {
+  state.objects = maxObjects;
+}
+
+/** Roughly the memory that the last decode's objects take. Two bytes on the wire can ask for one. */
+export function countedBytes(maxObjects: number): number {
+  return state.objects < maxObjects ? (maxObjects - state.objects) * 64 : 0;
+}
 
 export const NO_BYTES = new Uint8Array(0);
 /** What each one-byte varint means. Sharing these is faster, and a packed run of them allocates nothing. */

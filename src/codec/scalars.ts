@@ -81,7 +81,7 @@ export const SCALARS: Record<Scalar, ScalarSource> = {
   string: {
     wireType: 2,
     zero: "''",
-    read: `${READ_LENGTH} x = string(b, p, n, strict); p += n;`,
+    read: `${READ_LENGTH} x = string(b, v, p, n, strict); p += n;`,
     valid: "typeof x === 'string'",
     expected: 'a string',
     write: 'string',

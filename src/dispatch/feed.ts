@@ -12,8 +12,9 @@ type Entry = Received<unknown, unknown>;
 class WatchedChannel extends Channel<Entry> {
   readonly #onTaken: (entry: Entry) => void;
 
-  constructor(capacity: number, onTaken: (entry: Entry) => void) {
-    super(capacity);
+  constructor(onTaken: (entry: Entry) => void) {
+    // The consumer keeps it within its capacity.
+    super(Infinity);
     this.#onTaken = onTaken;
   }
 
@@ -31,12 +32,13 @@ export class Feed extends Consumer {
   readonly #deliveries = new Map<Entry, Delivery>();
   #taken: Delivery[] = [];
   #scheduled = false;
-  #lettingGo = false;
+  /** After `letGo`: how much more may come in past the capacity. */
+  #spareBytes: number | undefined = undefined;
 
   constructor(dispatcher: Dispatcher, type: MessageType, settings: Settings) {
     super(dispatcher, type, settings);
     this.takesRuns = true;
-    this.channel = new WatchedChannel(settings.capacity, (entry) => this.#settle(entry));
+    this.channel = new WatchedChannel((entry) => this.#settle(entry));
   }
 
   get depth(): number {
@@ -52,12 +54,18 @@ export class Feed extends Consumer {
     delivery.inbox.charge(delivery);
     this.#deliveries.set(entry, delivery);
     this.channel.trySend(entry);
-    if (this.#lettingGo) this.#settle(entry);
+    if (this.#spareBytes === undefined) return;
+    this.#spareBytes -= delivery.charged + delivery.end - delivery.start;
+    this.#settle(entry);
+  }
+
+  protected override hasRoom(): boolean {
+    return super.hasRoom() || (this.#spareBytes ?? 0) > 0;
   }
 
   /** From now on a message is handled once it is in the channel: a client may close first and read afterwards. */
-  letGo(): void {
-    this.#lettingGo = true;
+  letGo(spareBytes: number): void {
+    this.#spareBytes ??= spareBytes;
     for (const entry of this.#deliveries.keys()) this.#settle(entry);
   }
 

@@ -24,7 +24,8 @@ export class Period {
   end = -1;
 }
 
-const MOST_FAILURES = 16;
+/** How many failures one confirmation lists. */
+export const MOST_FAILURES = 16;
 
 /** Counts one connection's messages, and works out when each `Flush` is due. */
 export class Ledger {

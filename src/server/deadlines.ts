@@ -65,7 +65,9 @@ export class Deadlines {
     this.#bytesRead = bytesRead;
     this.#frameMs = tick(this.#frameMs, frameStart < bytesRead, elapsed);
     this.#idleMs = tick(this.#idleMs, session.inbox.pending === 0 && !session.handshaking, elapsed);
-    this.#claimMs = tick(this.#claimMs, session.key === undefined, elapsed);
+    // Until its first message has finished, a peer may be waiting for the server to get to its login.
+    const isQueued = session.inbox.pending > 0 && session.inbox.pending === session.inbox.ledger.position;
+    this.#claimMs = tick(this.#claimMs, session.key === undefined, isQueued ? 0 : elapsed);
 
     if (this.#frameMs >= limits.frameTimeoutMs) {
       const what = `frameTimeoutMs (${limits.frameTimeoutMs}) ran out`;

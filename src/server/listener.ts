@@ -1,5 +1,5 @@
 import type { AddressInfo, Server, Socket } from 'node:net';
-import { checkKeys, peerError, TagwireError, toError } from '../errors.js';
+import { checkKeys, ignore, peerError, TagwireError, toError } from '../errors.js';
 import { type AddressOptions, addressOf } from '../transport/address.js';
 import { WIRE_KEYS, Wire, type WireOptions } from '../transport/wire.js';
 import { bind } from './bind.js';
@@ -103,5 +103,3 @@ export class Acceptor {
     for (const giveUp of this.#shaking) giveUp(peerError('shutdown', 'the server is shutting down'));
   }
 }
-
-function ignore(): void {}

@@ -8,6 +8,7 @@ import { Flush, Flushed, GoAway, Unsupported } from '../gen/index.js';
 import { idOf, type MessageType } from '../schema/message-type.js';
 import * as control from '../transport/control.js';
 import { Link } from '../transport/link.js';
+import { upgrade } from '../transport/upgrade.js';
 import type { Wire } from '../transport/wire.js';
 import { Connection } from './connection.js';
 import type { Deadlines } from './deadlines.js';
@@ -35,6 +36,8 @@ export class Session extends Link {
   #speaksControl = false;
   #heldForWrites = false;
   #unsent = 0;
+  /** The position of a request that got no reply. The rest of its batch must get none either. */
+  #unanswered: number | undefined = undefined;
   /** From the start of shutdown: how many bytes had been read by then. */
   #cutoff: number | undefined = undefined;
 
@@ -91,7 +94,7 @@ export class Session extends Link {
     if (this.handshaking && this.outbox.corked) throw new TagwireError('bad_option', 'TLS is already starting');
     const identity = TlsIdentity.of(options);
     this.handshaking = true;
-    await this.upgrade(async (stream) => {
+    await upgrade(this, async (stream) => {
       const { secure, certificate } = await acceptTls(stream, identity);
       this.connection.certificate = certificate;
       return secure;
@@ -120,19 +123,13 @@ export class Session extends Link {
       if (this.#cutoff !== undefined) this.#goAway();
     }
     const id = frame.key as number;
-    let token = 0n;
-    try {
-      if (id === control.CALL) control.unwrap(frame);
-      else if (id === control.FLUSH) ({ token } = control.decode(Flush, frame.chunk, frame.start, frame.end));
-    } catch (thrown) {
-      throw peerError('bad_control_frame', toError(thrown).message);
-    }
     if (id === control.CALL) {
+      control.unwrap(frame);
       this.accept(frame);
       return;
     }
     if (id !== control.FLUSH) this.sendControl(control.UNSUPPORTED, Unsupported, { typeId: id });
-    else if (this.lateFrames === 0) this.inbox.flush(token);
+    else if (this.lateFrames === 0) this.inbox.flush(control.decode(Flush, frame.chunk, frame.start, frame.end).token);
     if (this.#rate !== undefined) this.#throttle(this.#rate.spend());
   }
 
@@ -141,7 +138,10 @@ export class Session extends Link {
   }
 
   override answer(delivery: Delivery, type: MessageType, message: unknown, last: boolean): boolean {
-    if (delivery.call === undefined) return super.answer(delivery, type, message, last);
+    if (delivery.call === undefined) {
+      const isOutOfStep = this.#unanswered !== undefined && delivery.position > this.#unanswered;
+      return !isOutOfStep && super.answer(delivery, type, message, last);
+    }
     return this.#sendResult(delivery.call, type, message, last ? undefined : 'more');
   }
 
@@ -169,6 +169,7 @@ export class Session extends Link {
     if (this.inbox.refusals >= MOST_REFUSALS) {
       this.close('too_many_refusals', peerError('too_many_refusals', `the guard refused ${MOST_REFUSALS} messages`));
     } else if (call === undefined && !answered && !(delivery.state & REPLIED) && this.#awaitsReplyByOrder(delivery)) {
+      this.#unanswered = delivery.position;
       const why = `a ${delivery.consumer.type?.typeName} failed with no reply, so later replies would reach the wrong callers`;
       this.close('unanswered', peerError('unanswered', `${why}; answer it from onFailure`));
     }

@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { createSecureContext, type PeerCertificate, type SecureContext, TLSSocket, type TlsOptions } from 'node:tls';
 import { isDeepStrictEqual } from 'node:util';
-import { peerError, TagwireError, toError } from '../errors.js';
+import { ignore, peerError, TagwireError, toError } from '../errors.js';
 import { checkAuthority } from '../transport/authority.js';
 
 /** Node's TLS options. A `ca` demands a client certificate that it has signed. */
@@ -87,5 +87,3 @@ export function acceptTls(
     });
   });
 }
-
-function ignore(): void {}

@@ -7,10 +7,20 @@ import { peerError, TagwireError } from '../errors.js';
 import type { FrameReader } from '../framing/reader.js';
 import { opensWithHttp } from './diagnose.js';
 import { EMPTY_READER, type ReaderPool } from './reader-pool.js';
+import type { RoutedFrame } from './route.js';
 
 const NO_CHUNK = new Chunk(NO_BYTES);
 /** A sink copies what it keeps before it runs a handler, so one frame object serves every link. */
-const frame: Frame = { key: 0, chunk: NO_CHUNK, start: 0, end: 0, header: undefined, call: undefined };
+const frame: RoutedFrame = {
+  key: 0,
+  chunk: NO_CHUNK,
+  start: 0,
+  end: 0,
+  header: undefined,
+  headerBytes: 0,
+  call: undefined,
+  twin: undefined,
+};
 
 export interface FrameSink {
   wantsFrame(): boolean;
@@ -38,6 +48,7 @@ export class Intake {
   readonly #sink: FrameSink;
   readonly #budget: ByteBudget;
   readonly #readers: ReaderPool;
+  #chunk = NO_CHUNK;
   #sniffing: boolean;
   #pumping = false;
   /** What the budget has granted for the frame being read. */
@@ -85,6 +96,7 @@ export class Intake {
       this.#pumping = false;
     }
     frame.chunk = NO_CHUNK;
+    if (starved) this.#chunk = NO_CHUNK;
     if (this.discarded !== undefined) return;
     if (starved && this.reader !== EMPTY_READER && this.reader.buffered === 0) {
       this.#readers.giveBack(this.reader);
@@ -111,12 +123,14 @@ export class Intake {
 
   #current(): Frame {
     const { reader } = this;
-    if (frame.chunk.bytes !== reader.bytes) frame.chunk = new Chunk(reader.bytes);
+    if (this.#chunk.bytes !== reader.bytes) this.#chunk = new Chunk(reader.bytes);
+    if (frame.chunk !== this.#chunk) frame.chunk = this.#chunk;
     frame.key = reader.id;
     frame.start = reader.start;
     frame.end = reader.end;
     frame.header = reader.header;
-    frame.call = undefined;
+    frame.headerBytes = 0;
+    frame.call = frame.twin = undefined;
     return frame;
   }
 
@@ -186,6 +200,7 @@ export class Intake {
     if (this.discarded !== undefined) return;
     this.discarded = this.reader.buffered;
     this.reader.clear();
+    this.#chunk = NO_CHUNK;
     this.#withdraw?.();
     this.#unreserve();
     this.#setPaused(false);

@@ -1,10 +1,11 @@
 import type { Duplex } from 'node:stream';
+import { countedBytes, startCounting } from '../codec/read.js';
 import type { Delivery, Frame } from '../dispatch/delivery.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
 import { Inbox, type Peer } from '../dispatch/inbox.js';
 import type { Confirmation, Status } from '../dispatch/ledger.js';
 import type { Reply } from '../dispatch/reply.js';
-import { type CloseReason, peerError, TagwireError, toError } from '../errors.js';
+import { type CloseReason, peerError, TagwireError } from '../errors.js';
 import { FIRST_CONTROL_ID } from '../framing/items.js';
 import type { HeaderFields } from '../framing/layout.js';
 import type { MessageType } from '../schema/message-type.js';
@@ -14,7 +15,7 @@ import { type FrameSink, Intake } from './intake.js';
 import { Outbox, type OutboxOwner } from './outbox.js';
 import { ReaderPool } from './reader-pool.js';
 import { type Request, Requests } from './requests.js';
-import { listenTo, stopListening } from './stream-events.js';
+import { listenTo } from './stream-events.js';
 import type { Wire } from './wire.js';
 
 export interface LinkOptions {
@@ -42,11 +43,12 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
   /** Why it is ending, with details where something went wrong. The first reason stands. */
   reason: string | undefined = undefined;
   error: Error | undefined = undefined;
+  /** While above 0, no frame is taken. */
+  readHolds = 0;
 
   protected readonly dispatcher: Dispatcher;
   protected requests: Requests | undefined = undefined;
-  /** While above 0, no frame is taken, and the link does not end, respectively. */
-  protected readHolds = 0;
+  /** While above 0, the link does not end. */
   protected endHolds = 0;
   #peerEnded = false;
   #gone = false;
@@ -63,6 +65,7 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
     listenTo(stream, this);
   }
 
+  /** Throws `bad_payload` for one that does not decode. */
   protected abstract takeControl(frame: Frame): void;
   /** No more frames will be taken, so no answer will come. */
   protected abstract inputOver(): void;
@@ -78,32 +81,46 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
 
   /** Whether an answer is awaited, which may lie behind messages that wait. */
   protected get expectsAnswer(): boolean {
-    return this.requests !== undefined && this.requests.size > 0;
+    return this.requests?.awaited ?? false;
   }
 
   wantsFrame(): boolean {
-    return this.readHolds === 0 && (this.inbox.isLight || this.inbox.hasRoom(this.expectsAnswer));
+    // Once the stream is gone, what it left is in memory anyway.
+    return this.readHolds === 0 && (this.inbox.isLight || this.inbox.hasRoom(this.expectsAnswer) || this.#gone);
   }
 
   takeFrame(frame: Frame): void {
-    if (this.wire.control && (frame.key as number) >= FIRST_CONTROL_ID) this.takeControl(frame);
-    else if (!this.wire.direct) this.#takeWrapped(frame);
+    if (this.wire.control && (frame.key as number) >= FIRST_CONTROL_ID) this.#takeControl(frame);
+    else if (!this.wire.direct && !this.#unwrap(frame)) return;
     else if (this.requests?.take(frame)) this.inbox.acceptAnswer();
     else this.accept(frame);
   }
 
-  #takeWrapped(frame: Frame): void {
+  #takeControl(frame: Frame): void {
     try {
-      this.wire.open(frame, this.dispatcher, this.dispatcher.maxDecodedObjects);
+      this.takeControl(frame);
+    } catch (thrown) {
+      const { code, message } = thrown as TagwireError;
+      throw code === 'bad_payload' ? peerError('bad_control_frame', message) : thrown;
+    }
+  }
+
+  /** `false` means that the frame has been taken as a failure. */
+  #unwrap(frame: Frame): boolean {
+    const most = this.dispatcher.maxDecodedObjects;
+    const size = frame.end - frame.start;
+    try {
+      startCounting(most);
+      this.wire.open(frame, this.dispatcher, most);
+      frame.headerBytes = frame.header === undefined ? 0 : size - (frame.end - frame.start) + countedBytes(most);
+      return true;
     } catch (thrown) {
       const error = thrown as TagwireError;
       if (error.code === 'bad_header') this.#explain(error, frame.chunk.bytes.subarray(frame.start, frame.end));
       if (error.code !== 'bad_payload') throw error;
       this.accept(frame, error);
-      return;
+      return false;
     }
-    if (this.requests?.take(frame)) this.inbox.acceptAnswer();
-    else this.accept(frame);
   }
 
   protected accept(frame: Frame, fault?: Error): void {
@@ -224,7 +241,7 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
       this.readHolds++;
       this.intake.stop();
       this.inbox.watched = true;
-      if (this.expectsAnswer) this.requests?.rejectAll(this.lostError());
+      this.requests?.rejectAll(this.lostError());
       this.inputOver();
     }
     this.settle();
@@ -234,6 +251,8 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
   close(reason: string, error?: Error): void {
     this.blame(reason, error);
     this.outputOver();
+    // Each message that fails below may ask for a close again.
+    if (this.inbox.aborted !== undefined) return;
     const code = reason === 'shutdown' ? 'shutdown' : 'connection_closed';
     this.inbox.abort(peerError(code, `the connection was closed (${reason}) before this message was handled`));
     this.intake.takeRest();
@@ -265,41 +284,6 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
       this.outputOver();
     }
     this.onFinish();
-  }
-
-  /** Moves to the stream that `wrap` makes of this one, after everything written so far. */
-  async upgrade(wrap: (stream: Duplex) => Promise<Duplex>): Promise<void> {
-    this.readHolds++;
-    this.inbox.hold();
-    // Reply first, then start TLS: so frames written in this turn of the event loop still go out as they are.
-    // They are held until then, or a quick peer's first TLS bytes could be read as frames.
-    this.outbox.corked = true;
-    await new Promise((resolve) => setImmediate(resolve));
-    this.outbox.corked = false;
-    this.outbox.flush();
-    const plain = this.stream;
-    try {
-      if (this.reason !== undefined) throw this.lostError();
-      if (this.intake.reader.buffered > 0 || this.inbox.waiting > 0 || this.outbox.unsent > plain.writableLength) {
-        throw peerError('tls_failed', 'more plain frames were under way when TLS was to start');
-      }
-      stopListening(plain);
-      this.outbox.corked = true;
-      const secure = await wrap(plain);
-      this.outbox.stream = this.intake.stream = secure;
-      listenTo(secure, this);
-      if (this.reason !== undefined) throw this.lostError();
-    } catch (thrown) {
-      this.close('tls_failed', toError(thrown));
-      this.cut('tls_failed');
-      this.onClose();
-      throw thrown;
-    }
-    this.outbox.corked = false;
-    this.outbox.flush();
-    this.readHolds--;
-    this.inbox.unhold();
-    this.intake.pump();
   }
 
   onEnd(): void {

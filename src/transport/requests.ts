@@ -76,6 +76,8 @@ export class Requests {
   readonly #byEcho = new Map<string, Request>();
   readonly #byMatch = new Set<Request>();
   readonly #inOrder = new Line<Request>();
+  /** How many of `#inOrder` only keep their places. */
+  #givenUp = 0;
   #number = 0;
   /** Whether a request has timed out since the answers were last known to be in step. */
   #owed = false;
@@ -90,6 +92,11 @@ export class Requests {
 
   get size(): number {
     return this.#byEcho.size + this.#byMatch.size + this.#inOrder.size;
+  }
+
+  /** Whether a caller is waiting, and not just a place being kept. */
+  get awaited(): boolean {
+    return this.size > this.#givenUp;
   }
 
   /** `send` writes the request with a header. If it throws, nothing is awaited. */
@@ -123,6 +130,7 @@ export class Requests {
    * never comes, every later one would be off by one: so a client closes on a timeout, and a server on the second.
    */
   #giveUp(error: unknown): void {
+    this.#givenUp++;
     if ((error as TagwireError | undefined)?.code !== 'timeout') return;
     if (this.#isClient || this.#owed) this.#onAmbiguous();
     else this.#owed = true;
@@ -172,6 +180,7 @@ export class Requests {
     for (let place = this.#inOrder.first; place !== undefined; place = place.next) {
       if (!this.#couldAnswer(place.value, frame)) continue;
       this.#inOrder.leave(place);
+      if (place.value.pending.settled) this.#givenUp--;
       return place.value;
     }
     return undefined;

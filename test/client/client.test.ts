@@ -101,11 +101,11 @@ test('a push that comes during onConnect waits for the handler that is added aft
   });
 });
 
-test('close reads to the end, and a channel keeps what came and then closes', async () => {
+test('close reads to the end, and a channel keeps what came, past its capacity, and then closes', async () => {
   const { server, client } = await serve();
   server.handle(Ping, ({ n }) => new Promise((resolve) => setImmediate(resolve, { n })));
   const sender = await client();
-  const pongs = sender.channel(Pong);
+  const pongs = sender.channel(Pong, { capacity: 4 });
   for (const n of range(20)) sender.send(Ping, { n });
   await sender.close();
   expect((await pongs.receiveMany(99)).map(({ message }) => message.n)).toEqual(range(20));

@@ -147,3 +147,55 @@ test('the store is bounded while the server is away, and maxAttempts ends the cl
   ]);
   expect((await sender.closed).message).toMatch('nothing is listening');
 });
+
+test('a handler that waits for the next connection, with many pushes behind it, does not stop the redial', async () => {
+  const { server, client } = await serve({
+    onConnect(connection) {
+      if (connection.id === 1) for (const n of range(1000)) connection.send(Note, { n });
+    },
+  });
+  const [started, cut, seen] = [gate(), gate(), []];
+  const sender = await client({ resend: true, reconnect: quickly });
+  sender.handle(Note, async ({ n }) => {
+    started.open();
+    if (n === 0) await cut.then(() => sender.flush());
+    seen.push(n);
+  });
+  await started;
+  server.connections[0].destroy();
+  cut.open();
+  await until(() => seen.length === 1000);
+  expect(server.connections[0].id).toBe(2);
+});
+
+test('connections that a full server closes at once cost no frame a try', async () => {
+  const { server, client, socket } = await serve({ limits: { maxConnections: 1 } });
+  server.handle(Note, () => {});
+  const holder = await socket();
+  await until(() => server.connections.length === 1);
+  const sender = await client({ resend: true, reconnect: quickly });
+  for (const n of range(3)) sender.send(Note, { n });
+  await until(() => server.stats().closes.too_many_connections > 12);
+  holder.destroy();
+  expect(await sender.flush()).toMatchObject({ handled: 3 });
+  await sender.close();
+});
+
+test('requests that wait for a connection are encoded at once, bounded, freed by a timeout, and sent by close', async () => {
+  const { server, client } = await serve();
+  const [lost, back, seen] = [gate(), gate(), []];
+  server.handle(Note, ({ n }) => seen.push(n));
+  let dials = 0;
+  const options = { resend: { maxBytes: 10_000 }, reconnect: quickly, onDisconnect: lost.open };
+  const sender = await client({ ...options, onConnect: () => ++dials > 1 && back });
+  await until(() => server.connections.length === 1);
+  server.connections[0].destroy();
+  await lost;
+  const large = () => sender.request(Note, { data: new Uint8Array(6000) }, { timeoutMs: 1 }).catch(({ code }) => code);
+  expect([...(await Promise.all([large(), large()])), await large()]).toEqual(['timeout', 'queue_full', 'timeout']);
+  const reused = { n: 0 };
+  const requests = range(3).map((n) => sender.request(Note, Object.assign(reused, { n })));
+  await expect(sender.close({ timeoutMs: 0 })).rejects.toMatchObject({ code: 'bad_option' });
+  await Promise.all([sender.close(), ...requests, back.open()]);
+  expect(seen).toEqual(range(3));
+});

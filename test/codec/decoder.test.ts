@@ -204,6 +204,30 @@ describe('memory', () => {
     expect(Node.encode(node).length).toBe(304);
   });
 
+  test('a kept string holds only its own characters, also once the decoder is optimised', () => {
+    const payload = Uint8Array.from([...sized(8, repeat([97], 30)), ...sized(7, repeat([1], 4000))]);
+    collect();
+    const before = getHeapStatistics().used_heap_size;
+    const kept = Array.from({ length: 50_000 }, () => Node.decode(payload).text);
+    collect();
+    expect((getHeapStatistics().used_heap_size - before) / kept.length).toBeLessThan(150);
+    expect(kept.at(-1)).toBe('a'.repeat(30));
+  });
+
+  test('a string of any length is right wherever a wide character stands, and bytes that changed are read anew', () => {
+    const bytes = new Uint8Array(200);
+    for (let size = 0; size < 140; size++) {
+      for (let at = -1; at < size; at++) {
+        const text = Array.from({ length: size }, (_, index) =>
+          index === at ? 'é' : 'abcde'[(index + at + 1) % 5],
+        ).join('');
+        const payload = [...sized(8, Buffer.from(text)), ...sized(7, repeat([255], 20))];
+        bytes.set(payload);
+        expect(Node.decode(bytes.subarray(0, payload.length)).text).toBe(text);
+      }
+    }
+  });
+
   test('a Struct key such as "1000" does not allocate a thousand slots', () => {
     const bytes = repeat(sized(11, sized(1, [...sized(1, Buffer.from('1000')), 0x12, 2, 0x20, 1])), 5000);
     collect();

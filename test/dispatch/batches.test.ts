@@ -1,8 +1,8 @@
 import { once } from 'node:events';
-import { StatusError } from 'tagwire';
+import { reply, StatusError } from 'tagwire';
 import { expect, test } from 'vitest';
-import { Note, Ping, Pong, Reading } from '../support/messages.js';
-import { frame, gate, numbered, range, serve, until } from '../support/sockets.js';
+import { Note, Oops, Ping, Pong, Reading } from '../support/messages.js';
+import { frame, gate, numbered, range, rawFrame, serve, until } from '../support/sockets.js';
 
 const NEVER = 600_000;
 const numbersOf = (batch) => batch.map(({ message }) => message.n);
@@ -108,4 +108,28 @@ test('a batch that times out fails every item, and its signal aborts', async () 
   const sender = await client();
   for (const n of range(3)) sender.send(Reading, { n });
   expect((await sender.flush()).failures).toMatchObject(Array(3).fill({ code: 'timeout' }));
+});
+
+const echo = (batch) => {
+  for (const { message, reply, fail } of batch) {
+    if (message.n === 2) fail(new Error('no'));
+    else reply(Pong, { n: message.n });
+  }
+};
+
+test('after an item fails unanswered, no later reply of its batch goes out to take its place', async () => {
+  const { server, socket } = await serve();
+  server.handleBatch(Ping, echo, { maxSize: 4, maxWaitMs: NEVER });
+  const peer = await socket();
+  await peer.end(numbered(Ping, 4)).ended;
+  expect(peer.received()).toEqual(numbered(Pong, 2));
+});
+
+test('the answer to a damaged request keeps its place among the replies of a run', async () => {
+  const { server, socket } = await serve({ onFailure: ({ code }) => reply(Oops, { code }) });
+  server.handleBatch(Ping, echo);
+  const peer = await socket();
+  await peer.end(Buffer.concat([frame(Ping, { n: 1 }), rawFrame(Ping.id, Buffer.of(8)), frame(Ping, { n: 3 })])).ended;
+  const expected = [frame(Pong, { n: 1 }), frame(Oops, { code: 'bad_payload' }), frame(Pong, { n: 3 })];
+  expect(peer.received()).toEqual(Buffer.concat(expected));
 });

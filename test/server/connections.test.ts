@@ -210,3 +210,14 @@ test('a message that cannot be encoded throws, and leaves no part of a frame beh
   await peer.end(frame(Ping)).ended;
   expect(peer.received()).toEqual(Buffer.concat([frame(Note, { n: 1 }), frame(Pong, { n: 3 })]));
 });
+
+test.each([
+  ['the guard', { guard: () => false }],
+  ['onFailure', { onFailure: ({ connection }) => connection.close() }],
+])('thousands of frames behind a close from %s are all counted, with no recursion', async (_what, options) => {
+  const { server, socket, closes } = await serve(options);
+  server.handle(Note, () => JSON.parse('{'));
+  (await socket()).end(Buffer.concat(Array(3000).fill(frame(Note))));
+  await until(() => closes.length > 0);
+  expect(server.stats()).toMatchObject({ received: 3000, failed: 3000 });
+});

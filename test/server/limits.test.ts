@@ -2,6 +2,7 @@ import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import net from 'node:net';
+import { setTimeout as delay } from 'node:timers/promises';
 import { createServer } from 'tagwire';
 import { connect } from 'tagwire/client';
 import { ZombieSighting } from 'tagwire/zombie';
@@ -87,7 +88,8 @@ test('past the budget reading pauses, and a small message from another peer is s
   flood.end(Buffer.concat(Array(500).fill(frame(Note, { data: new Uint8Array(10_000) }))));
   await until(() => server.stats().bufferedBytes >= 500_000);
   expect(await (await client()).request(Ping, { n: 3 })).toMatchObject({ n: 3 });
-  expect(server.stats().bufferedBytes).toBeLessThan(520_000);
+  // The last frame that was let in keeps its whole read in memory, and is charged for it.
+  expect(server.stats().bufferedBytes).toBeLessThan(500_000 + 2 * 65_536);
   blocked.open();
   await flood.ended;
   expect(server.stats()).toMatchObject({ handled: 501, bufferedBytes: 0 });
@@ -212,4 +214,38 @@ test('with 40 descriptors and 50 clients the server lives, says so, and accepts 
   client.send(ZombieSighting, { name: 'Kevin', longitude: 1, latitude: 2 });
   expect(await client.flush()).toMatchObject({ handled: 1 });
   await client.close();
+});
+
+test('a small message in a large frame is charged for the memory that it keeps', async () => {
+  const { server, socket } = await serve({ limits: { maxBufferedBytes: 4 * MIB } });
+  server.handle(Note, () => gate());
+  const padded = rawFrame(0xffff0000, Buffer.concat([hex('100a 7a 808040'), Buffer.alloc(MIB)]));
+  (await socket()).write(Buffer.concat(Array(10).fill(padded)));
+  await until(() => server.stats().bufferedBytes > 3 * MIB && server.stats().received >= 3);
+  expect(server.stats().received).toBe(3);
+});
+
+test('while an answer is awaited, reading ahead stops at the budget, and for a request that was given up it stops at once', async () => {
+  const { server, socket } = await serve({ limits: { maxBufferedBytes: MIB } });
+  server.handle(Login, (_login, connection) => connection.request(Ping, {}));
+  const timedOut = gate();
+  server.handle(Note, (_note, connection) =>
+    connection.request(Ping, {}, { timeoutMs: 1 }).catch(timedOut.open).then(gate),
+  );
+  const [late, flushing] = [await socket(), await socket()];
+  late.write(frame(Note));
+  await timedOut;
+  late.write(numbered(Note, 5000));
+  await until(() => server.stats().received > 100);
+  expect(server.stats().received).toBeLessThan(1000);
+  flushing.write(Buffer.concat([frame(Login), ...Array(100_000).fill(rawFrame(0xffff0002))]));
+  await until(() => server.stats().bufferedBytes >= MIB);
+  expect(server.stats().bufferedBytes).toBeLessThan(MIB + 1000);
+});
+
+test("the time for which a login waits on the server does not count against its peer's claim", async () => {
+  const { server, client } = await serve({ limits: { claimTimeoutMs: 200 } });
+  server.handle(Login, ({ user }, connection) => delay(600).then(() => connection.claim(user)));
+  await (await client()).request(Login, { user: 'ann' });
+  expect(server.find('ann')?.closed).toBe(false);
 });
