@@ -11,7 +11,8 @@ const ROWS = [
   ['gen', 'dispatch'],
   ['transport'],
   ['server', 'client'],
-  ['admin', 'cluster', 'nats', 'codegen', 'testing'],
+  ['admin', 'nats', 'codegen', 'testing'],
+  ['cluster'],
   ['cli', 'index', 'zombie'],
 ];
 
@@ -47,8 +48,11 @@ test('channels, the codec and framing have no I/O and no timers, and nothing abo
   expect(wrong.map(({ path }) => path)).toEqual([]);
 });
 
-test('only the command line touches signals, argv or exit codes', () => {
+test('only the command line touches signals, argv or exit codes, but for what a cluster needs to start and end its workers', () => {
   const touching = files.filter(({ text }) => /process\.(argv|exit|on\(['"]SIG|once\(['"]SIG)/.test(text));
   const outside = touching.filter(({ path }) => partOf(path) !== 'cli' && !path.endsWith('protoc-gen-tagwire.ts'));
-  expect(outside.map(({ path }) => path)).toEqual([]);
+  expect(outside.map(({ path, text }) => [path, text.match(/process\.(argv|exit|on(ce)?\(['"]SIG)/g)])).toEqual([
+    ['cluster/index.ts', ['process.argv']],
+    ['cluster/worker.ts', ['process.exit']],
+  ]);
 });
