@@ -52,8 +52,8 @@ test('every number is handled, first in the order of its key, as a worker, a gat
   await gateways[0].kill();
   await Promise.all([startPeer({ ...forGateway, port: gateways[0].port }), startPeer(forWorker)]);
   await progress(0.6);
-  const { leader } = (await manager.streams.info('tagwire')).cluster;
-  await nodes[Number(leader.slice(1))].kill();
+  const leader = async () => (await manager.streams.info('tagwire')).cluster.leader.slice(1);
+  await nodes[await vi.waitFor(leader, { timeout: 30_000 })].kill();
   expect(new Set(handled()).size).toBeLessThan(TOTAL);
 
   await Promise.all(senders);

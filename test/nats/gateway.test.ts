@@ -174,6 +174,22 @@ test('a shutdown while NATS is away ends by its deadline, and confirms nothing',
   expect(await confirmed).toBe('connection_lost');
 });
 
+test('two names on one server keep their types and their workers apart', async (context) => {
+  const { server, gateway, worker: join, count } = await setUp(context);
+  const edge = await gateway({ stream: { partitions: 1 } });
+  const second = await connectGateway(edge.server, { url: server.url, name: 'metrics' });
+  onTestFinished(() => second.shutdown({ timeoutMs: 0 }));
+  edge.gateway.forward(Note);
+  second.forward(Metric);
+  const client = await edge.client();
+  await sendAll(client, Metric, 3);
+  await sendAll(client, Note, 2);
+  const { worker } = await join();
+  await worker.handle(Note, () => {}).start();
+  await until(async () => (await count()) === 0);
+  expect([worker.stats().received, await count('metrics')]).toEqual([2, 3]);
+});
+
 test('a forwarded type has no other consumer, and no timeout', async (context) => {
   const { server: nats } = await setUp(context);
   const server = createServer().handle(Note, () => {});
