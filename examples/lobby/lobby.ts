@@ -1,0 +1,84 @@
+// A game lobby's server: rooms, chat, who is here, heartbeats and snapshots. main.ts runs it.
+import { type Connection, createServer, StatusError } from 'tagwire';
+import { Chat, Heartbeat, Join, Move, Presence, Snapshot, Who } from './gen/index.js';
+
+const SNAPSHOT_MS = 50;
+
+/** Enough for a tick's own chat and replies. A reader with more than this unsent has fallen behind. */
+const SKIP_ABOVE_BYTES = 16 * 1024;
+
+interface Player {
+  name: string;
+  /** Empty until the first `Join`. */
+  room: string;
+  x: number;
+  y: number;
+}
+
+/** `idleTimeoutMs` is how long a player may send nothing, not even a heartbeat. */
+export function createLobby({ idleTimeoutMs = 15_000 } = {}) {
+  const server = createServer({
+    state: (): Player => ({ name: '', room: '', x: 0, y: 0 }),
+    limits: { idleTimeoutMs, maxFrameBytes: 4096, maxMessagesPerSecond: 200 },
+    guard: (type, { state }) => type === Join || type === Heartbeat || state.room !== '',
+    onClose: leave,
+  });
+  const rooms = new Set<string>();
+  const playersIn = (room: string) => Array.from(server.group(room), ({ state }) => state);
+  const rosterOf = (room: string) => ({ names: playersIn(room).map(({ name }) => name) });
+
+  function leave(connection: Connection<Player>): void {
+    const { name, room } = connection.state;
+    const group = server.group(room);
+    group.delete(connection);
+    group.broadcast(Presence, { name, here: false });
+    if (group.size === 0) rooms.delete(room);
+  }
+
+  server.handle(Join, ({ name, room }, connection) => {
+    if (!name || !room) throw new StatusError('bad_join', 'give both a name and a room');
+    const holder = server.find(name);
+    if (holder && holder !== connection) throw new StatusError('name_taken', 'choose another name');
+    connection.claim(name);
+
+    leave(connection);
+    connection.state = { name, room, x: 0, y: 0 };
+    const group = server.group(room);
+    group.broadcast(Presence, { name, here: true });
+    group.add(connection);
+    rooms.add(room);
+    return rosterOf(room);
+  });
+
+  server.handle(Who, (_who, { state }) => rosterOf(state.room));
+
+  // Any message restarts the idle timeout, so a heartbeat has nothing to do but be answered.
+  server.handle(Heartbeat, () => ({}));
+
+  // Chat is never skipped: a reader that falls `maxWriteBytes` behind is closed instead.
+  server.handle(Chat, ({ text }, connection) => {
+    const { name, room } = connection.state;
+    server.group(room).broadcast(Chat, { from: name, text }, { except: connection });
+  });
+
+  server.handle(Move, ({ x, y }, { state }) => {
+    if (!Number.isFinite(x + y)) throw new StatusError('bad_move', 'x and y must be finite');
+    Object.assign(state, { x, y });
+  });
+
+  // Each snapshot replaces the last, so a slow reader loses nothing by being passed over.
+  let tick = 0;
+  const timer = setInterval(() => {
+    tick++;
+    for (const room of rooms) {
+      server.group(room).broadcast(Snapshot, { tick, players: playersIn(room) }, { skipAboveBytes: SKIP_ABOVE_BYTES });
+    }
+  }, SNAPSHOT_MS);
+
+  function stop() {
+    clearInterval(timer);
+    return server.shutdown();
+  }
+
+  return { server, stop };
+}
