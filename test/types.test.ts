@@ -13,6 +13,7 @@ const server = createServer({
   onFailure: ({ code }) => reply(Ack, { code }),
 });
 const client = await connect();
+const selfReferring = createServer({ onConnect: (connection) => selfReferring.group('all').add(connection) });
 
 server.handle(Ping, (ping) => ({ sentAt: ping.sentAt }));
 server.handle(Ping, async (ping) => (ping.sentAt > 0n ? new Pong(ping) : reply(Ack, { ok: false })));

@@ -9,7 +9,7 @@ import { checkSpread, LARGE_MAP } from './collisions.js';
 import { builderOf, createCompiler, quote, type Scope } from './compiler.js';
 import { fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
 import * as read from './read.js';
-import { absent, COUNT_OBJECT, READ_LENGTH, readTag, SCALARS, wireTypeOf } from './scalars.js';
+import { absent, COUNT_OBJECT, isMember, READ_LENGTH, readTag, SCALARS, wireTypeOf } from './scalars.js';
 import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from './shape.js';
 import { string } from './strings.js';
 import { attach, keep, keepElement, UNKNOWN } from './unknown.js';
@@ -86,7 +86,7 @@ function emitField(field: FieldShape, local: string, scope: Scope): string {
     `case ${(number << 3) | wireType}: { let x; ${body} continue; }`;
   /** A number that a closed enum lacks is an unknown field. */
   const store = (statement: string, otherwise = 'keep(unknown, b, start, p)'): string =>
-    field.closed ? `if (${scope.constant(field.closed)}.has(x)) ${statement} else unknown = ${otherwise};` : statement;
+    field.closed ? `if (${isMember(field.closed, scope)}) ${statement} else unknown = ${otherwise};` : statement;
 
   if (rule === 'map' || rule === 'record') {
     const put = rule === 'map' ? `${local}.set(key, x);` : `define(${local}, key, x);`;

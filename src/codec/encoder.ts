@@ -2,7 +2,7 @@
 import { isMap, isUint8Array } from 'node:util/types';
 import { createCompiler, get, quote, type Scope } from './compiler.js';
 import { expected, fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
-import { SCALARS, wireTypeOf } from './scalars.js';
+import { isMember, SCALARS, wireTypeOf } from './scalars.js';
 import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from './shape.js';
 import { UNKNOWN, writeUnknown } from './unknown.js';
 import type { Writer } from './writer.js';
@@ -135,7 +135,7 @@ function emitTagged(field: FieldShape, number: number, scope: Scope): string {
 
 function emitCheck(type: Scalar, closed: ReadonlySet<number> | undefined, scope: Scope): string {
   return closed
-    ? `if (!${scope.constant(closed)}.has(x)) expected(${quote(`one of the enum's numbers (${[...closed].join(', ')})`)}, x);`
+    ? `if (!${isMember(closed, scope)}) expected(${quote(`one of the enum's numbers (${[...closed].join(', ')})`)}, x);`
     : `if (!(${SCALARS[type].valid})) expected(${quote(SCALARS[type].expected)}, x);`;
 }
 

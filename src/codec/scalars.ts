@@ -1,5 +1,6 @@
 // Each scalar type as fragments of source. A decoder has the bytes `b`, their view `v`, its position `p` and its
 // end `e`, and `read` leaves the value in `x`. An encoder has the writer `w`, and checks and writes `x`.
+import type { Scope } from './compiler.js';
 import type { FieldShape, Scalar } from './shape.js';
 
 interface ScalarSource {
@@ -95,6 +96,13 @@ export const SCALARS: Record<Scalar, ScalarSource> = {
     write: 'bytes',
   },
 };
+
+/** The source that tests whether `x` is in a closed enum. Most are a run of numbers, which needs no lookup. */
+export function isMember(closed: ReadonlySet<number>, scope: Scope): string {
+  const [least, most] = [Math.min(...closed), Math.max(...closed)];
+  if (most - least + 1 !== closed.size) return `${scope.constant(closed)}.has(x)`;
+  return `(typeof x === 'number' && (x | 0) === x && x >= ${least} && x <= ${most})`;
+}
 
 /** The wire type of one value of a field. */
 export function wireTypeOf({ type, delimited }: FieldShape): number {

@@ -96,6 +96,8 @@ export interface Failure<C> {
   readonly type: MessageType | undefined;
   /** Undefined where the frame has no id. */
   readonly id: number | undefined;
+  /** Undefined if it failed before it was decoded. */
+  readonly message?: Untyped;
   /** A copy of the payload as it was received. */
   readonly payload: Uint8Array;
   readonly connection: C;

@@ -30,6 +30,7 @@ export class Strays extends Consumer {
       this.bytes -= delivery.end - delivery.start;
       consumer.bytes += delivery.end - delivery.start;
       delivery.consumer = consumer;
+      delivery.message = undefined;
     }
     return consumer?.offer(delivery) ?? true;
   }

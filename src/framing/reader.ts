@@ -66,7 +66,8 @@ export class FrameReader implements Header {
       const start = this.#position + this.headerSize;
       const end = start + this.payloadSize;
       if (end <= input.length) {
-        this.bytes = input;
+        // Storing the same pointer again would still cost V8's write barrier.
+        if (this.bytes !== input) this.bytes = input;
         this.start = start;
         this.end = this.#position = end;
         return true;

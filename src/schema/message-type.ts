@@ -57,13 +57,20 @@ export function withInfo<T extends object>(type: T, info: TypeInfo): T {
   return Object.defineProperty(type, INFO, { value: info });
 }
 
+/** V8 keeps a class's statics in a hash table, and senders tend to repeat a type. */
+let latest: { type: MessageType; info: TypeInfo } | undefined;
+
 export function infoOf(type: MessageType): TypeInfo {
-  return (type as { [INFO]?: TypeInfo } | undefined)?.[INFO] ?? foreignInfo.get(type) ?? adopt(type);
+  if (latest !== undefined && latest.type === type) return latest.info;
+  const info = (type as { [INFO]?: TypeInfo } | undefined)?.[INFO] ?? foreignInfo.get(type) ?? adopt(type);
+  latest = { type, info };
+  return info;
 }
 
 /** The id that a frame of this type needs. */
 export function idOf(type: MessageType, direction: Direction): number {
-  const id = infoOf(type)[direction];
+  const info = infoOf(type);
+  const id = direction === 'toServer' ? info.toServer : info.toClient;
   if (id !== undefined) return id;
   const where = direction === 'toServer' ? 'the server' : 'a client';
   throw new TagwireError(

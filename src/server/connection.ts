@@ -102,6 +102,8 @@ export class Connection<State = Untyped> {
     if (typeof key !== 'string') {
       throw new TagwireError('bad_option', `a key must be a string, not a value of type ${typeof key}; use String(id)`);
     }
+    // An unset proto3 field is empty, and would make every peer that leaves it out the same one.
+    if (key === '') throw new TagwireError('bad_option', 'a key must not be empty; check the field that it came from');
     return this.#session.hub.roster.claim(this.#session, key);
   }
 

@@ -54,7 +54,7 @@ export class Group<State = Untyped> implements Iterable<Connection<State>> {
     for (const { wire } of members) if (!frames.has(wire)) frames.set(wire, wire.frame(undecoded(type), payload));
     let sent = 0;
     for (const { connection, outbox, wire } of members) {
-      if (connection === options.except || (most < Infinity && outbox.unsent > most)) continue;
+      if (connection === options.except || (most < Infinity && outbox.backlog > most)) continue;
       outbox.share(frames.get(wire) as Buffer);
       sent++;
     }

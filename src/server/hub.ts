@@ -147,7 +147,7 @@ export class Hub {
     if (delivery.position === 0 && delivery.call === undefined) diagnoseFirst(failure, delivery);
     for (const observer of this.observers) observer.failed?.(failure);
     if (this.deadLetters !== undefined && this.#mayStore(failure, delivery)) this.deadLetters.add(failure);
-    const where = (): object => ({ peer: peerOf(connection), position: delivery.position });
+    const where = (): object => ({ peer: peerOf(connection), key: connection.key, position: delivery.position });
     return reportFailure(this.log, failure, where, this.options.onFailure);
   }
 

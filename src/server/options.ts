@@ -11,9 +11,9 @@ export interface ServerOptions<State = Record<string, unknown>> {
   /** Runs before each message is decoded. Only `true` admits; sixteen refusals close the connection. */
   guard?: (type: MessageType, connection: Connection<NoInfer<State>>) => boolean;
   /** Awaited before the connection's first message. If it throws, the connection is closed. */
-  onConnect?: (connection: Connection<NoInfer<State>>) => unknown;
+  onConnect?: (connection: Connection<NoInfer<State>>) => void;
   /** Runs once, after the connection's last handler. `error` has the details where something went wrong. */
-  onClose?: (connection: Connection<NoInfer<State>>, reason: CloseReason | (string & {}), error?: Error) => unknown;
+  onClose?: (connection: Connection<NoInfer<State>>, reason: CloseReason | (string & {}), error?: Error) => void;
   /** Sees every failed message. It may return `reply(...)`, which must not be in a promise. */
   onFailure?: (failure: Failure<Connection<NoInfer<State>>>) => unknown;
   /** A pino logger. By default, warnings go to stderr. */

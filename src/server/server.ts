@@ -120,6 +120,12 @@ export class Server<State = Untyped> {
     return this.#hub.roster.claims.get(key)?.connection;
   }
 
+  /** The groups that have members now. */
+  get groups(): Group<State>[] {
+    return Array.from(this.#hub.roster.groups.keys(), (name) => this.group(name));
+  }
+
+  /** A handle on the group of that name. An empty group costs nothing. */
   group(name: string): Group<State> {
     if (typeof name !== 'string') throw new TagwireError('bad_option', "a group's name must be a string");
     return new Group(this.#hub.roster, name);

@@ -62,7 +62,7 @@ export class Session extends Link {
     const refuse = (thrown: unknown): void => this.close('connect_failed', toError(thrown));
     try {
       this.connection.state = state ? state() : {};
-      const result = onConnect?.(this.connection);
+      const result: unknown = onConnect?.(this.connection);
       if (!isThenable(result)) return;
       this.handshaking = true;
       this.endHolds++;

@@ -230,7 +230,8 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
 
   /** What a request or a send learns about the end. */
   lostError(): TagwireError {
-    const why = `${this.reason ?? 'closed'}${this.error ? `: ${this.error.message}` : ''}`;
+    const reason = this.reason === 'end' ? 'the other side closed it' : (this.reason ?? 'closed');
+    const why = this.error ? `${reason}: ${this.error.message}` : reason;
     return new TagwireError('connection_lost', `the connection has ended (${why})`, { cause: this.error });
   }
 

@@ -1,3 +1,4 @@
+import { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { Queue } from '../channel/queue.js';
 import { Writer } from '../codec/writer.js';
@@ -13,6 +14,11 @@ const BURST_BYTES = 1024 * 1024;
 /** Writers are lent for a tick, so an idle connection has none. */
 const spareWriters: Writer[] = [];
 let dirty: Outbox[] = [];
+
+function recycle(writer: Writer): void {
+  writer.position = 0;
+  if (spareWriters.length < 64 && writer.buffer.length <= PIECE_BYTES) spareWriters.push(writer);
+}
 
 function flushDirty(): void {
   const outboxes = dirty;
@@ -59,6 +65,11 @@ export class Outbox {
   get unsent(): number {
     const own = (this.#writer?.position ?? 0) + this.#queued;
     return this.stream.destroyed ? own : own + this.stream.writableLength;
+  }
+
+  /** As `unsent`, but 0 while the stream keeps up and frames only wait for the end of the tick. */
+  get backlog(): number {
+    return this.stream.writableLength > 0 ? this.unsent : 0;
   }
 
   /** Lends the writer for one frame. Follow it with `commit`, or with `rollBack` if encoding throws. */
@@ -117,6 +128,7 @@ export class Outbox {
     const { stream } = this;
     if (stream.destroyed || stream.writableEnded || this.corked) return;
     const room = Math.max(stream.writableHighWaterMark, 1);
+    if (this.#queued === 0 && stream.writableLength === 0) this.#writeInPlace();
     // Behind a full stream small frames go on gathering, so that a backlog is a few large buffers.
     if (stream.writableLength < room || (this.#writer?.position ?? 0) >= FLUSH_BYTES || this.closed) this.#seal();
     while (this.#queued > 0 && stream.writableLength < room && !stream.destroyed) this.#handOver();
@@ -134,6 +146,20 @@ export class Outbox {
       piece = piece.subarray(0, PIECE_BYTES);
     }
     this.#queued -= piece.length;
+    this.#write(piece);
+  }
+
+  /** A plain socket usually hands everything to the kernel at once, and then the writer can be used again, uncopied. */
+  #writeInPlace(): void {
+    const writer = this.#writer;
+    if (writer === undefined || writer.position === 0 || writer.position > PIECE_BYTES || this.#mark >= 0) return;
+    if (Object.getPrototypeOf(this.stream) !== Socket.prototype || this.tap !== undefined) return;
+    this.#writer = undefined;
+    this.#write(writer.buffer.subarray(0, writer.position));
+    if (this.stream.writableLength === 0) recycle(writer);
+  }
+
+  #write(piece: Buffer): void {
     this.handed += piece.length;
     this.#burst += piece.length;
     this.tap?.(piece);
@@ -149,8 +175,7 @@ export class Outbox {
       return;
     }
     if (writer.position > 0) this.#enqueue(writer.finish());
-    writer.position = 0;
-    if (spareWriters.length < 64 && writer.buffer.length <= PIECE_BYTES) spareWriters.push(writer);
+    recycle(writer);
   }
 
   #enqueue(bytes: Buffer): void {

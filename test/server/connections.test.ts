@@ -196,7 +196,19 @@ test('skipAboveBytes leaves out a slow reader, which so stays connected', async 
   );
   await new Promise(setImmediate);
   expect([counts[0], counts.at(-1), closes]).toEqual([1, 0, []]);
-  expect([room.delete(server.connections[0]), room.size]).toEqual([true, 0]);
+  expect(server.groups.map(({ name }) => name)).toEqual(['room']);
+  expect([room.delete(server.connections[0]), room.size, server.groups]).toEqual([true, 0, []]);
+});
+
+test('skipAboveBytes does not count what waits only for the end of the tick, and an empty key is refused', async () => {
+  const { server, socket } = await serve();
+  await socket();
+  await until(() => server.connections.length === 1);
+  const [connection] = server.connections;
+  server.group('room').add(connection);
+  connection.send(Note, {});
+  expect(server.group('room').broadcast(Note, {}, { skipAboveBytes: 0 })).toBe(1);
+  expect(() => connection.claim('')).toThrow('must not be empty');
 });
 
 test('a message that cannot be encoded throws, and leaves no part of a frame behind', async () => {

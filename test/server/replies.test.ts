@@ -47,7 +47,7 @@ test('a caller sees a StatusError as it is, and any other error only as internal
     });
   }
   expect(JSON.stringify(await caller.flush())).not.toMatch('hunter2');
-  expect(failures[1].error.message).toBe('password=hunter2');
+  expect(failures[1]).toMatchObject({ error: { message: 'password=hunter2' }, message: new Ping({ n: 1 }) });
   expect(failures[3].error).toMatchObject({ code: 'bad_message', path: 'n' });
   expect(warnings().map(({ level }) => level)).toEqual(['warn', 'error', 'error', 'error']);
 });
