@@ -138,6 +138,13 @@ export const ROWS = {
   },
 };
 
-const USUAL = { trial: trials.flood, workload: 'sightings', figures: ['rate'], targets: [], warmUpMs: 1500, rounds: 7 };
+const USUAL = {
+  trial: trials.flood,
+  workload: 'sightings',
+  figures: ['rate'],
+  targets: [],
+  warmUpMs: 1500,
+  rounds: 15,
+};
 
 export const rowNamed = (name) => ({ name, ...USUAL, ...ROWS[name] });

@@ -13,7 +13,7 @@ const TARGETS: GenerateOptions[] = [
   { out: 'src/gen', proto: 'proto', runtime: '../schema/runtime.js' },
   ...readdirSync('examples')
     .filter((name) => existsSync(`examples/${name}/proto`))
-    .map((name) => ({ out: `examples/${name}/gen`, proto: `examples/${name}/proto`, include: 'proto' })),
+    .map((name) => ({ out: `examples/${name}/gen`, proto: `examples/${name}/proto` })),
 ];
 
 const { values } = parseArgs({ options: { check: { type: 'boolean' }, 'accept-id-changes': { type: 'boolean' } } });

@@ -37,8 +37,8 @@ export function comparisonsOf(result) {
     if (!ours || (against && !theirs)) return { ...target, figure };
     const divide = (a, b = 1) => (inverse ? b / a : a / b);
     const medians = { ours: summarise(ours).median, theirs: theirs && summarise(theirs).median };
-    const measured = divide(medians.ours, medians.theirs);
-    const { low, high } = summarise(ours.map((value, round) => divide(value, theirs?.[round])));
+    // Round by round, since a shared machine's speed can halve from one second to the next.
+    const { median: measured, low, high } = summarise(ours.map((value, round) => divide(value, theirs?.[round])));
     return { ...target, ...medians, figure, measured, low, high, met: measured >= atLeast && measured <= atMost };
   });
 }

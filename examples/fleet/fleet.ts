@@ -19,8 +19,7 @@ export function createFleet({ store, commandTimeoutMs = 10_000 }: FleetOptions) 
     // One login for each connection, and nothing before it.
     guard: (type, { key }) => (type === Login ? key === undefined : key !== undefined),
     // A peer that sends plain frames hears of a failure only in its own protocol.
-    onFailure: ({ code, type, payload }) =>
-      reply(Problem, { code, seq: type === Position ? seqOf(payload) : undefined }),
+    onFailure: ({ code, type, message }) => reply(Problem, { code, seq: type === Position ? message?.seq : undefined }),
   });
 
   // A real fleet would also check a secret, or a client certificate.
@@ -66,12 +65,4 @@ export function createFleet({ store, commandTimeoutMs = 10_000 }: FleetOptions) 
   );
 
   return { devices, operators };
-}
-
-function seqOf(payload: Uint8Array): number | undefined {
-  try {
-    return Position.decode(payload).seq;
-  } catch {
-    return undefined;
-  }
 }

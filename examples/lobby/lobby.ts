@@ -4,9 +4,6 @@ import { Chat, Heartbeat, Join, Move, Presence, Snapshot, Who } from './gen/inde
 
 const SNAPSHOT_MS = 50;
 
-/** Enough for a tick's own chat and replies. A reader with more than this unsent has fallen behind. */
-const SKIP_ABOVE_BYTES = 16 * 1024;
-
 interface Player {
   name: string;
   /** Empty until the first `Join`. */
@@ -23,7 +20,6 @@ export function createLobby({ idleTimeoutMs = 15_000 } = {}) {
     guard: (type, { state }) => type === Join || type === Heartbeat || state.room !== '',
     onClose: leave,
   });
-  const rooms = new Set<string>();
   const playersIn = (room: string) => Array.from(server.group(room), ({ state }) => state);
   const rosterOf = (room: string) => ({ names: playersIn(room).map(({ name }) => name) });
 
@@ -32,7 +28,6 @@ export function createLobby({ idleTimeoutMs = 15_000 } = {}) {
     const group = server.group(room);
     group.delete(connection);
     group.broadcast(Presence, { name, here: false });
-    if (group.size === 0) rooms.delete(room);
   }
 
   server.handle(Join, ({ name, room }, connection) => {
@@ -46,7 +41,6 @@ export function createLobby({ idleTimeoutMs = 15_000 } = {}) {
     const group = server.group(room);
     group.broadcast(Presence, { name, here: true });
     group.add(connection);
-    rooms.add(room);
     return rosterOf(room);
   });
 
@@ -70,8 +64,8 @@ export function createLobby({ idleTimeoutMs = 15_000 } = {}) {
   let tick = 0;
   const timer = setInterval(() => {
     tick++;
-    for (const room of rooms) {
-      server.group(room).broadcast(Snapshot, { tick, players: playersIn(room) }, { skipAboveBytes: SKIP_ABOVE_BYTES });
+    for (const room of server.groups) {
+      room.broadcast(Snapshot, { tick, players: playersIn(room.name) }, { skipAboveBytes: 0 });
     }
   }, SNAPSHOT_MS);
 

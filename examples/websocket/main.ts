@@ -7,7 +7,7 @@ import { ZombieSighting } from 'tagwire/zombie';
 import { WebSocket } from 'ws';
 import { serveWebSockets } from './gateway.js';
 
-const server = createServer({ onConnect: (connection) => void everyone.add(connection) });
+const server = createServer({ onConnect: (connection) => everyone.add(connection) });
 const everyone = server.group('everyone');
 server.handle(ZombieSighting, (sighting, sender) => {
   everyone.broadcast(ZombieSighting, sighting, { except: sender });

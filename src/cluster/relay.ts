@@ -1,4 +1,5 @@
 import type { Readable, Writable } from 'node:stream';
+import { ignore } from '../errors.js';
 
 /** Output with no line break, such as binary data, is passed on in pieces of this size. */
 const LONGEST_LINE = 64 * 1024 * 1024;
@@ -55,5 +56,3 @@ export class Relay {
     });
   }
 }
-
-function ignore(): void {}
