@@ -1,3 +1,4 @@
+import { Duplex } from 'node:stream';
 import { defineType, reply, StatusError } from 'tagwire';
 import { connect } from 'tagwire/client';
 import { expect, test, vi } from 'vitest';
@@ -232,4 +233,20 @@ test.each([
   (await socket()).end(Buffer.concat(Array(3000).fill(frame(Note))));
   await until(() => closes.length > 0);
   expect(server.stats()).toMatchObject({ received: 3000, failed: 3000 });
+});
+
+test('what a paused stream had read ahead is still handled after it is destroyed', async () => {
+  const { server, closes } = await serve();
+  const blocked = gate();
+  server.handle(Note, () => blocked);
+  const stream = new Duplex({ read() {}, write: (_chunk, _encoding, done) => done() });
+  server.attach(stream);
+  stream.push(numbered(Note, 1000));
+  await until(() => stream.isPaused());
+  stream.push(numbered(Note, 50));
+  stream.destroy(new Error('reset'));
+  await until(() => server.connections.length === 0);
+  blocked.open();
+  await until(() => closes.length > 0);
+  expect(server.stats()).toMatchObject({ handled: 1050, closes: { reset: 1 } });
 });
