@@ -11,10 +11,11 @@ import { Load, type Plan } from './load.js';
 import { MessageReader, type Outgoing, SAMPLE, sortOperands } from './messages.js';
 import { fromText } from './outgoing.js';
 import { Output } from './output.js';
-import { clientTlsOf, Protocol, pick } from './protocol.js';
-import type { Settings } from './settings.js';
+import { Protocol } from './protocol.js';
+import { GROUPS, pick, type Settings } from './settings.js';
 import { openSource, sourceOfText } from './source.js';
 import { count, interrupted, painterOf, say, showProgress } from './terminal.js';
+import { clientTlsOf } from './tls.js';
 import { usage } from './usage.js';
 
 const DIALS_AT_ONCE = 100;
@@ -35,7 +36,7 @@ async function readMessage(reader: MessageReader, file: string | undefined, text
 
 async function openClients(settings: Settings, protocol: Protocol, plan: Plan): Promise<Client[]> {
   const options = {
-    ...pick(settings, ['host', 'port', 'path']),
+    ...pick(settings, GROUPS.Address),
     ...protocol.wire,
     tls: clientTlsOf(settings),
     control: settings.confirm === false ? false : undefined,
@@ -118,7 +119,7 @@ export async function run(settings: Settings, first?: string, second?: string): 
   if (error !== undefined) {
     const isMute =
       (error as TagwireError).code === 'timeout' && load.handled === 0 && wire.control && settings.confirm !== false;
-    const peer = showAddress(addressOf(pick(settings, ['host', 'port', 'path'])));
+    const peer = showAddress(addressOf(pick(settings, GROUPS.Address)));
     say(`${peer}: ${error.message}${isMute ? '; if it is not a tagwire server, use --no-confirm' : ''}`, 'error');
   }
   return error !== undefined || failed + missed > 0 ? 1 : 0;

@@ -35,7 +35,6 @@ export const COMMANDS: Record<string, CommandSpec> = {
     settings: [
       'handlers',
       'quiet',
-      'fields',
       'deadLetters',
       'capture',
       'adminPort',
@@ -62,7 +61,7 @@ export const COMMANDS: Record<string, CommandSpec> = {
   send: {
     summary: 'Send messages, print the replies, and wait until the server confirms them',
     operands: MESSAGE,
-    settings: ['file', 'raw', 'hex', 'confirm', 'timeoutMs', 'waitMs', 'dryRun', 'quiet', 'fields', ...CLIENT],
+    settings: ['file', 'raw', 'hex', 'confirm', 'timeoutMs', 'waitMs', 'dryRun', 'quiet', ...CLIENT],
     examples: [
       'tagwire send',
       `tagwire send '{"name":"Ada","longitude":-0.1,"latitude":51.5}'`,
@@ -76,7 +75,6 @@ export const COMMANDS: Record<string, CommandSpec> = {
     settings: [
       'handlers',
       'quiet',
-      'fields',
       'maxAttempts',
       'retryDelayMs',
       'ackWaitMs',
@@ -109,7 +107,7 @@ export const COMMANDS: Record<string, CommandSpec> = {
   },
   proxy: {
     summary: 'Pass bytes between clients and a server untouched, and print both directions',
-    settings: ['to', 'quiet', 'fields', 'capture', 'logLevel', ...Address, ...READING],
+    settings: ['to', 'quiet', 'capture', 'logLevel', ...Address, ...READING],
     examples: [
       'tagwire proxy --port 9998 --to localhost:9999',
       'tagwire proxy --host 0.0.0.0 --to backend:7000 --proto proto --capture captures',

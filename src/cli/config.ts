@@ -7,13 +7,11 @@ import { parseJson } from '../schema/json-text.js';
 import { decodeText } from '../schema/text-file.js';
 import { COMMANDS } from './commands.js';
 import { isObject } from './kinds.js';
-import { GROUPS, keyOf, type Name, SETTINGS, type Settings } from './settings.js';
+import { ALL, GROUPS, keyOf, type Name, SETTINGS, type Settings } from './settings.js';
 import { unreadable, usage } from './usage.js';
 
-const ALL = Object.keys(SETTINGS) as Name[];
-
 /** The settings that can be written in the file, by key. The first of those that share a key reads it. */
-function byKey(names: readonly Name[]): Map<string, Name> {
+export function byKey(names: readonly Name[]): Map<string, Name> {
   const keys = new Map<string, Name>();
   for (const name of names) {
     const key = keyOf(name);
@@ -103,36 +101,4 @@ export async function readConfig(file: string | undefined, command: string): Pro
   } catch (thrown) {
     throw usage(`${path}: ${toError(thrown).message}`);
   }
-}
-
-/** The contents of tagwire.schema.json. */
-export function configSchema(): object {
-  const object = (properties: object): object => ({ type: 'object', properties, additionalProperties: false });
-  const propertiesOf = (names: readonly Name[]): Record<string, object> => {
-    const keys = [...byKey(names)];
-    const refer = (name: Name): object => ({ $ref: `#/definitions/${name}` });
-    const entries = [...new Set(keys.map(([key]) => key.split('.')[0]))].map((top) => {
-      const own = keys.find(([key]) => key === top)?.[1];
-      const inner = keys.filter(([key]) => key.startsWith(`${top}.`));
-      const group = object(Object.fromEntries(inner.map(([key, name]) => [key.split('.')[1], refer(name)])));
-      return [top, own === undefined ? group : inner.length === 0 ? refer(own) : { anyOf: [refer(own), group] }];
-    });
-    return Object.fromEntries(entries);
-  };
-  const definitions = [...byKey(ALL)].map(([key, name]) => {
-    const { flag, help, kind } = SETTINGS[name];
-    const [long] = /--[\w-]+/.exec(flag) as RegExpExecArray;
-    const source = long.startsWith('--no-')
-      ? `false is ${long}`
-      : `${kind.parse && key.endsWith('Ms') ? 'in ms, ' : ''}as ${long}`;
-    const description = key === 'route' ? 'as --message, --oneof or --envelope' : `${source}: ${help}`;
-    return [name, { description, ...kind.schema }];
-  });
-  const sections = Object.entries(COMMANDS).map(([name, { settings }]) => [name, object(propertiesOf(settings))]);
-  return {
-    $schema: 'http://json-schema.org/draft-07/schema#',
-    title: 'tagwire.json',
-    ...object({ $schema: { type: 'string' }, ...propertiesOf(ALL), ...Object.fromEntries(sections) }),
-    definitions: Object.fromEntries(definitions),
-  };
 }

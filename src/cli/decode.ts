@@ -2,10 +2,11 @@ import type { Direction, MessageType } from '../schema/message-type.js';
 import { isProtobuf } from '../transport/diagnose.js';
 import { Dissector, knownBody, unknownBody } from './dissector.js';
 import { type Guess, guessLayouts } from './guess.js';
+import { bytesOf } from './hex.js';
 import { Output } from './output.js';
 import { Protocol } from './protocol.js';
 import type { Settings } from './settings.js';
-import { bytesOf, collect, hasStdin, openSource, type Source, sourceOfText } from './source.js';
+import { collect, hasStdin, openSource, type Source, sourceOfText } from './source.js';
 import { count, say } from './terminal.js';
 import { usage } from './usage.js';
 

@@ -6,9 +6,10 @@ import { addressOf, showAddress } from '../transport/address.js';
 import { GO_AWAY } from '../transport/control.js';
 import { Dissector, type Packet } from './dissector.js';
 import type { Output } from './output.js';
-import { clientTlsOf, type Protocol, pick } from './protocol.js';
-import type { Settings } from './settings.js';
+import type { Protocol } from './protocol.js';
+import { GROUPS, pick, type Settings } from './settings.js';
 import { count, say } from './terminal.js';
+import { clientTlsOf } from './tls.js';
 
 export const USUAL_TIMEOUT_MS = 10_000;
 /** Calls that may be unanswered at once. It bounds this process's memory, and what a lost connection leaves in doubt. */
@@ -45,7 +46,7 @@ export class Exchange {
   #onLost: (() => void) | undefined = undefined;
 
   constructor(protocol: Protocol, settings: Settings, output: Output, source: string) {
-    this.peer = showAddress(addressOf(pick(settings, ['host', 'port', 'path'])));
+    this.peer = showAddress(addressOf(pick(settings, GROUPS.Address)));
     this.#settings = settings;
     this.#output = output;
     this.#source = source;
@@ -54,7 +55,7 @@ export class Exchange {
   }
 
   async #connect(): Promise<Duplex> {
-    const dial = dialerOf(addressOf(pick(this.#settings, ['host', 'port', 'path'])), clientTlsOf(this.#settings));
+    const dial = dialerOf(addressOf(pick(this.#settings, GROUPS.Address)), clientTlsOf(this.#settings));
     const late = new AbortController();
     const timer = setTimeout(() => late.abort(new Error(`no answer within ${this.#timeoutMs} ms`)), this.#timeoutMs);
     const stream = await dial(late.signal).finally(() => clearTimeout(timer));

@@ -1,7 +1,6 @@
 import { relative } from 'node:path';
 import { copyProtos, type Generated, generate, watch } from '../codegen/index.js';
-import { pick } from './protocol.js';
-import { GROUPS, type Settings } from './settings.js';
+import { GROUPS, pick, type Settings } from './settings.js';
 import { interrupted, say } from './terminal.js';
 import { usage } from './usage.js';
 

@@ -41,16 +41,16 @@ export function sortOperands(
 const LINE_KEYS = new Set(
   'type id peer direction at call header key time message code error path offset hex fields payload'.split(' '),
 );
-const BASE64 = /^[\w+/-]*={0,2}$/;
 
 /** Reads documents as messages for a server. */
 export class MessageReader {
   /** Lines that are no message for a server: replies, and control frames. */
   skipped = 0;
+  /** The type that the command line gave. */
+  readonly named: MessageType | undefined;
 
   readonly #protocol: Protocol;
   readonly #wire: Wire;
-  readonly #named: MessageType | undefined;
   readonly #candidates: MessageType[];
   readonly #rawTypes = new Map<number, MessageType>();
   readonly #unsentHeaders = new Set<string>();
@@ -62,10 +62,10 @@ export class MessageReader {
       throw usage(`${name} looks like a file, and not a type; write --file ${name}`);
     }
     const isId = /^(\d+|0x[\da-f]+)$/i.test(name ?? '');
-    this.#named = name === undefined ? undefined : isId ? this.typeOfKey(Number(name)) : protocol.type(name);
+    this.named = name === undefined ? undefined : isId ? this.typeOfKey(Number(name)) : protocol.type(name);
     const { route } = protocol.wire;
     const { types } = protocol.schema;
-    if (this.#named) this.#candidates = [this.#named];
+    if (this.named) this.#candidates = [this.named];
     else if (route && !('envelope' in route)) this.#candidates = ['message' in route ? route.message : route.oneof];
     else {
       const sendable = types.filter((type) => infoOf(type).toServer !== undefined);
@@ -120,6 +120,11 @@ export class MessageReader {
   #readLine(line: Line): Outgoing | undefined {
     const stray = Object.keys(line).find((key) => !LINE_KEYS.has(key));
     if (stray !== undefined) throw usage(`${JSON.stringify(stray)} is beside "type"; a field belongs inside "message"`);
+    if (line.id !== undefined && !(Number.isInteger(line.id) && line.id >= 0 && line.id <= 0xffffffff)) {
+      throw usage('"id" must be a whole number from 0 to 4294967295');
+    }
+    if (![undefined, 'toServer', 'toClient'].includes(line.direction))
+      throw usage('"direction" must be toServer or toClient');
     if (line.direction === 'toClient' || (this.#wire.control && (line.id as number) >= FIRST_CONTROL_ID)) {
       this.skipped++;
       return undefined;
@@ -132,14 +137,7 @@ export class MessageReader {
     const type = this.#typeOfLine(line);
     const header = this.#headerOf(line.header);
     if (line.payload === undefined) return { type, message: asClass(type).fromJson(line.message), header };
-    if (
-      typeof line.payload !== 'string' ||
-      !BASE64.test(line.payload) ||
-      line.payload.replace(/=/g, '').length % 4 === 1
-    ) {
-      throw usage('"payload" must be base64');
-    }
-    const payload = Buffer.from(line.payload, 'base64');
+    const payload = fromBase64(line.payload, 'payload');
     if (line.message !== undefined && !agrees(asClass(type), line.message, payload)) {
       throw usage('"message" differs from "payload", which is what would be sent; remove "payload" to send the edit');
     }
@@ -153,7 +151,6 @@ export class MessageReader {
 
   #typeOfLine({ type: name, id }: Line): MessageType {
     if (name !== undefined && typeof name !== 'string') throw usage('"type" must be the name of a message');
-    if (id !== undefined && typeof id !== 'number') throw usage('"id" must be a number');
     const byName = name === undefined || /^raw\.\d+$/.test(name) ? undefined : name;
     const type =
       byName !== undefined
@@ -161,8 +158,8 @@ export class MessageReader {
         : id === undefined
           ? this.type
           : this.typeOfKey(id);
-    if (this.#named !== undefined && type.typeName !== this.#named.typeName) {
-      throw usage(`the line is a ${type.typeName}, and not the ${this.#named.typeName} that the command names`);
+    if (this.named !== undefined && type.typeName !== this.named.typeName) {
+      throw usage(`the line is a ${type.typeName}, and not the ${this.named.typeName} that the command names`);
     }
     if (id !== undefined && this.#wire.direct && id !== idOf(type, 'toServer')) {
       throw usage(`the line has id ${id}, and the schema gives ${type.typeName} id ${type.id}; correct or remove "id"`);
@@ -179,8 +176,9 @@ export class MessageReader {
     const header = { ...defaultHeader };
     for (const [name, value] of Object.entries(json)) {
       const like = echoes.find((echo) => echo.name === name)?.valueOf(0);
-      if (like instanceof Uint8Array) header[name] = Buffer.from(String(value), 'base64');
-      else if (typeof like === 'bigint' && /^-?\d+$/.test(String(value))) header[name] = BigInt(value as string);
+      if (like instanceof Uint8Array) header[name] = fromBase64(value, name);
+      else if (typeof like === 'bigint' && typeof value !== 'object' && /^-?\d+$/.test(String(value)))
+        header[name] = BigInt(value as string);
       else if (like !== undefined) header[name] = value;
       else if (!(route && 'envelope' in route && sameName(route.typeField, name)) && !this.#unsentHeaders.has(name)) {
         this.#unsentHeaders.add(name);
@@ -189,6 +187,12 @@ export class MessageReader {
     }
     return header;
   }
+}
+
+function fromBase64(json: unknown, key: string): Buffer {
+  const sound = typeof json === 'string' && /^[\w+/-]*={0,2}$/.test(json) && json.replace(/=/g, '').length % 4 !== 1;
+  if (!sound) throw usage(`"${key}" must be base64`);
+  return Buffer.from(json, 'base64');
 }
 
 function sameName(one: string, other: string): boolean {

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import type { NatsOptions } from '../nats/options.js';
-import { readBytes, readPems } from './protocol.js';
 import { GROUPS, SETTINGS, type Settings } from './settings.js';
+import { readBytes, readPems } from './tls.js';
 import { usage } from './usage.js';
 
 /** Only when asked for, and one file at a time, as main.ts explains. */

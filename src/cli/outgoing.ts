@@ -1,11 +1,13 @@
 // Everything that `send` can be given, as one stream of things to send.
+
 import { undecoded } from '../schema/message-type.js';
 import { Dissector } from './dissector.js';
 import { type Document, Splitter } from './documents.js';
+import { bytesOf } from './hex.js';
 import type { MessageReader, Outgoing } from './messages.js';
 import type { Protocol } from './protocol.js';
 import type { Settings } from './settings.js';
-import { bytesOf, collect, type Source, textOf } from './source.js';
+import { collect, type Source, textOf } from './source.js';
 import { usage } from './usage.js';
 
 /** A message, and where it came from: a line of text, or the offset of a captured frame. */
@@ -13,6 +15,19 @@ export type Item = Outgoing & { readonly place: string };
 
 /** A group for each chunk of input. A group is read lazily, so the messages before a fault are sent. */
 export type Groups = AsyncIterable<Iterable<Item | Buffer>>;
+
+/** Reads a source as the flags say. `confirming` is whether each message will go in a `Call`. */
+export function groupsOf(
+  source: Source,
+  reader: MessageReader,
+  protocol: Protocol,
+  settings: Settings,
+  confirming: boolean,
+): Groups {
+  if (!settings.raw && !settings.hex) return fromText(source, reader);
+  if (reader.named !== undefined) return fromPayload(source, reader, settings);
+  return confirming ? fromFrames(source, reader, protocol, settings) : fromBytes(source, settings);
+}
 
 export async function* fromText(source: Source, reader: MessageReader): Groups {
   const splitter = new Splitter();
@@ -33,22 +48,17 @@ export async function* fromText(source: Source, reader: MessageReader): Groups {
 }
 
 /** The input is one payload. */
-export async function* fromPayload(source: Source, reader: MessageReader, { hex }: Settings): Groups {
+async function* fromPayload(source: Source, reader: MessageReader, { hex }: Settings): Groups {
   yield [{ type: undecoded(reader.type), message: await collect(bytesOf(source, hex)), place: 'byte 0' }];
 }
 
 /** The input goes out as it is, whether it makes frames or not. */
-export async function* fromBytes(source: Source, { hex }: Settings): Groups {
+async function* fromBytes(source: Source, { hex }: Settings): Groups {
   for await (const bytes of bytesOf(source, hex)) if (bytes.length > 0) yield [bytes];
 }
 
 /** The messages in a capture of the default layout, so that each can be confirmed. */
-export async function* fromFrames(
-  source: Source,
-  reader: MessageReader,
-  protocol: Protocol,
-  settings: Settings,
-): Groups {
+async function* fromFrames(source: Source, reader: MessageReader, protocol: Protocol, settings: Settings): Groups {
   const dissector = new Dissector(protocol, 'toServer', settings);
   const refuse = (at: number | undefined, why: string | undefined): never => {
     throw usage(`${source.name}, byte ${at}: ${why}. With --no-confirm, the bytes are sent as they are`);

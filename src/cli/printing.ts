@@ -1,14 +1,11 @@
-// What `serve` shows: messages on stdout, and the bytes of bad frames in its log.
 import type { Context } from '../dispatch/handler.js';
-import { StatusError, type TagwireError } from '../errors.js';
+import { StatusError } from '../errors.js';
 import { layoutOf } from '../framing/layout.js';
 import type { Gateway } from '../nats/types.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
-import type { Observer } from '../server/hub.js';
 import { Server } from '../server/server.js';
-import type { Logger } from '../transport/log.js';
-import { bodyOf, evidenceOf, headerOf, type Line } from './lines.js';
+import { bodyOf, headerOf } from './lines.js';
 import type { Output } from './output.js';
 import type { Protocol } from './protocol.js';
 import type { Settings } from './settings.js';
@@ -32,7 +29,7 @@ export class Printer {
 
   #print(type: MessageType, message: unknown, connection: Connection, source: Source): void {
     const head = { type: type.typeName, id: type.id, peer: peerOf(connection), header: headerOf(source.header) };
-    this.#output.print(Object.assign(head, bodyOf(type, message, source, this.#settings.fields)));
+    this.#output.print(Object.assign(head, bodyOf(type, message, source)));
   }
 
   /** Prints the messages that other consumers take. A full stdout holds the sender back, and delays no handler. */
@@ -78,39 +75,4 @@ export class Printer {
       if (this.#output.error) throw new StatusError('shutdown', 'the server can print nothing more');
     });
   }
-}
-
-/**
- * The library never logs a peer's bytes. This adds them to its warnings about bad frames: an observer is told of each
- * just before the warning, which may then be held back by the rate limit.
- */
-export class Evidence implements Observer {
-  readonly logger: Logger;
-  /** Whether a type's payloads may be shown. */
-  mayShow: (type: MessageType) => boolean = () => true;
-  #latest: { code: string; describe(): Line } | undefined = undefined;
-
-  constructor(inner: Logger) {
-    this.logger = {
-      debug: (fields, message) => inner.debug(fields, message),
-      info: (fields, message) => inner.info(fields, message),
-      error: (fields, message) => inner.error(fields, message),
-      warn: (fields: { code?: string; reason?: string }, message) => {
-        const latest = this.#latest;
-        this.#latest = undefined;
-        const fits = latest !== undefined && latest.code === (fields.code ?? fields.reason);
-        inner.warn(fits ? { ...fields, ...latest.describe() } : fields, message);
-      },
-    };
-  }
-
-  failed: Observer['failed'] = ({ code, error, type, payload }) => {
-    const shown = (code === 'bad_payload' || code === 'unknown_type') && (type === undefined || this.mayShow(type));
-    this.#latest = shown ? { code, describe: () => evidenceOf(error as TagwireError, payload) } : undefined;
-  };
-
-  closed: Observer['closed'] = (_origin, code, error) => {
-    const bytes = (error as TagwireError | undefined)?.bytes;
-    this.#latest = bytes && { code, describe: () => evidenceOf({}, bytes) };
-  };
 }

@@ -1,26 +1,12 @@
-// From settings to the library's options: the schema, the wire and TLS.
-import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import type { ClientTlsOptions } from '../client/options.js';
 import { DEFAULT_LAYOUT } from '../framing/items.js';
 import { schema as bundled } from '../gen/index.js';
 import { type Direction, infoOf, type MessageClass } from '../schema/message-type.js';
 import type { Schema } from '../schema/schema.js';
-import type { Limits } from '../server/limits.js';
 import type { Route } from '../transport/route.js';
 import type { WireOptions } from '../transport/wire.js';
-import { GROUPS, type Name, type Settings } from './settings.js';
-import { unreadable, usage } from './usage.js';
-
-/** The settings of these names that are set. */
-export function pick<N extends Name>(settings: Settings, names: readonly N[]): Pick<Settings, N> {
-  const given = names.filter((name) => settings[name] !== undefined);
-  return Object.fromEntries(given.map((name) => [name, settings[name]])) as Pick<Settings, N>;
-}
-
-export function limitsOf(settings: Settings): Partial<Limits> {
-  return pick(settings, GROUPS.Limits);
-}
+import { GROUPS, pick, type Settings } from './settings.js';
+import { usage } from './usage.js';
 
 /** A schema, and how its messages look on the wire. */
 export class Protocol {
@@ -85,37 +71,4 @@ export class Protocol {
     ]);
     return Object.fromEntries(entries);
   }
-}
-
-/** The TLS files that are set, read now. */
-export function readTls({ tls, tlsCert, tlsKey, tlsCa }: Settings): { cert?: Buffer; key?: Buffer; ca?: Buffer } {
-  if (tls === false) return {};
-  if ((tlsCert === undefined) !== (tlsKey === undefined))
-    throw usage('--tls-cert and --tls-key go together; give both');
-  return readPems({ cert: tlsCert, key: tlsKey, ca: tlsCa });
-}
-
-export function readBytes(path: string): Buffer {
-  try {
-    return readFileSync(path);
-  } catch (cause) {
-    throw unreadable(path, cause);
-  }
-}
-
-/** The contents of each file that is named. */
-export function readPems(paths: Record<string, string | undefined>): Record<string, Buffer> {
-  const read = (path: string): Buffer => {
-    const bytes = readBytes(path);
-    if (!bytes.includes('-----BEGIN ')) throw usage(`${path} is not PEM: it has no "-----BEGIN" line`);
-    return bytes;
-  };
-  const files = Object.entries(paths);
-  return Object.fromEntries(files.flatMap(([name, path]) => (path === undefined ? [] : [[name, read(path)]])));
-}
-
-export function clientTlsOf(settings: Settings): ClientTlsOptions | undefined {
-  const { tls, tlsServername } = settings;
-  const options = { ...readTls(settings), ...(tlsServername && { servername: tlsServername }) };
-  return (tls ?? Object.keys(options).length > 0) ? options : undefined;
 }

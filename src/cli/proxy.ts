@@ -11,8 +11,8 @@ import { Capture } from './capture.js';
 import { Dissector } from './dissector.js';
 import { createLogger } from './logger.js';
 import { Output } from './output.js';
-import { Protocol, pick } from './protocol.js';
-import type { Settings } from './settings.js';
+import { Protocol } from './protocol.js';
+import { GROUPS, pick, type Settings } from './settings.js';
 import { interrupted, say } from './terminal.js';
 import { usage } from './usage.js';
 
@@ -149,7 +149,7 @@ class Relay {
 
 export async function run(settings: Settings): Promise<number> {
   const target = targetOf(settings.to);
-  const address = addressOf(pick(settings, ['host', 'port', 'path']));
+  const address = addressOf(pick(settings, GROUPS.Address));
   if (
     showAddress(address).replace('127.0.0.1', 'localhost') === showAddress(target).replace('127.0.0.1', 'localhost')
   ) {

@@ -1,13 +1,12 @@
-import { Writer } from '../codec/writer.js';
-import { TagwireError, toError } from '../errors.js';
-import { idOf } from '../schema/message-type.js';
-import { CALL, writeWrapped } from '../transport/control.js';
+import { setFlagsFromString } from 'node:v8';
+import { toError } from '../errors.js';
 import { Wire } from '../transport/wire.js';
 import { Exchange } from './exchange.js';
 import { MessageReader, SAMPLE, sortOperands } from './messages.js';
-import { fromBytes, fromFrames, fromPayload, fromText, type Groups, type Item } from './outgoing.js';
+import { groupsOf } from './outgoing.js';
 import { Output } from './output.js';
 import { Protocol } from './protocol.js';
+import { Sender } from './sender.js';
 import type { Settings } from './settings.js';
 import { hasStdin, openSource, type Source, sourceOfText } from './source.js';
 import { codeOfSignal, count, exit, interrupted, say, showProgress } from './terminal.js';
@@ -24,76 +23,17 @@ async function sourceOf({ file, raw, hex }: Settings, text: string | undefined, 
   return sourceOfText(SAMPLE);
 }
 
-/** Turns the input into frames, and counts them. */
-class Sender {
-  sent = 0;
-  /** Those that went out without being read as frames. */
-  bytes = 0;
-  readonly #wire: Wire;
-  readonly #exchange: Exchange;
-  readonly #confirming: boolean;
-  readonly #source: string;
-
-  constructor(wire: Wire, exchange: Exchange, confirming: boolean, source: string) {
-    this.#wire = wire;
-    this.#exchange = exchange;
-    this.#confirming = confirming;
-    this.#source = source;
-  }
-
-  /** Sends a group, up to the first item that is wrong, and then throws that. */
-  async send(
-    group: Iterable<Item | Buffer>,
-    ready: () => Promise<void>,
-    write: (bytes: Buffer) => void,
-  ): Promise<void> {
-    const writer = new Writer(4096);
-    const items: (Item | Buffer)[] = [];
-    let end = 0;
-    let fault: unknown;
-    try {
-      for (const item of group) {
-        this.#encode(writer, item, this.#callId(items.length));
-        items.push(item);
-        end = writer.position;
-      }
-    } catch (thrown) {
-      fault = thrown;
-    }
-    if (items.length > 0) await ready();
-    for (const item of items) {
-      if (item instanceof Uint8Array) this.bytes += item.length;
-      else {
-        if (this.#confirming) this.#exchange.open.set(this.#callId(0), item.place);
-        else if (item.type.reply !== undefined) this.#exchange.owed++;
-        this.sent++;
-      }
-    }
-    if (end > 0) write(writer.buffer.subarray(0, end));
-    if (fault !== undefined) throw fault;
-  }
-
-  #callId(ahead: number): number {
-    return ((this.sent + ahead) % 2 ** 30) + 1;
-  }
-
-  #encode(writer: Writer, item: Item | Buffer, call: number): void {
-    if (item instanceof Uint8Array) {
-      writer.raw(item);
-      return;
-    }
-    const { type, message, header, place } = item;
-    try {
-      if (this.#confirming) writeWrapped(writer, CALL, call, idOf(type, 'toServer'), type, message);
-      else this.#wire.write(writer, type, message, header);
-    } catch (thrown) {
-      throw thrown instanceof TagwireError ? usage(`${this.#source}, ${place}: ${thrown.message}`) : thrown;
-    }
-  }
+/**
+ * Only the unanswered calls stay alive, but V8 sizes its heap by the rate of garbage, so a long input would take some
+ * 50 MiB more than a short one. These keep the young generation at its first size, and collect the old one sooner.
+ */
+function keepHeapSmall(): void {
+  setFlagsFromString('--semi-space-growth-factor=1');
+  setFlagsFromString('--heap-growing-percent=30');
 }
 
 export async function run(settings: Settings, first?: string, second?: string): Promise<number> {
-  const isBytes = settings.raw || settings.hex;
+  keepHeapSmall();
   // A lone operand of --hex is the bytes, where it can be.
   const isHex = settings.hex && !second && settings.file === undefined && /^(0x)?([\da-f]{2}){2,}$/i.test(first ?? '');
   const { name, text } = isHex ? { name: undefined, text: first } : sortOperands(first, second);
@@ -103,10 +43,7 @@ export async function run(settings: Settings, first?: string, second?: string): 
   const source = await sourceOf(settings, text, protocol.isSample);
   const confirming = wire.control && settings.confirm !== false && !settings.dryRun;
 
-  let groups: Groups;
-  if (!isBytes) groups = fromText(source, reader);
-  else if (name !== undefined) groups = fromPayload(source, reader, settings);
-  else groups = confirming ? fromFrames(source, reader, protocol, settings) : fromBytes(source, settings);
+  const groups = groupsOf(source, reader, protocol, settings, confirming);
 
   const output = new Output();
   const exchange = new Exchange(protocol, settings, output, source.name);

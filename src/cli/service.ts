@@ -11,14 +11,16 @@ import { showAddress } from '../transport/address.js';
 import type { Logger } from '../transport/log.js';
 import { Wire } from '../transport/wire.js';
 import { Capture } from './capture.js';
+import { Evidence } from './evidence.js';
 import { loadHandlers } from './handlers.js';
 import { createLogger } from './logger.js';
 import { loadNats, natsOptionsOf } from './nats.js';
 import { Output } from './output.js';
-import { Evidence, Printer } from './printing.js';
-import { limitsOf, Protocol, pick, readTls } from './protocol.js';
-import type { Settings } from './settings.js';
+import { Printer } from './printing.js';
+import { Protocol } from './protocol.js';
+import { GROUPS, pick, type Settings } from './settings.js';
 import { say } from './terminal.js';
+import { readTls } from './tls.js';
 import { usage } from './usage.js';
 
 /** A server with its consumers, and what it was made from. */
@@ -58,7 +60,7 @@ export async function assemble(settings: Settings, output = new Output(), worker
   const server = createServer({
     ...handlers?.options,
     ...deadLettersOf(settings.deadLetters ?? handlers?.options.deadLetters, worker),
-    limits: { ...handlers?.options.limits, ...limitsOf(settings) },
+    limits: { ...handlers?.options.limits, ...pick(settings, GROUPS.Limits) },
     logger: evidence.logger,
   });
 
@@ -87,7 +89,7 @@ export async function listen({ settings, protocol, server, logger }: Service): P
   const files = readTls(settings);
   if ((settings.tls || files.ca) && !files.cert) throw usage('a server with TLS needs --tls-cert and --tls-key');
   const tls = files.cert && files;
-  const address = pick(settings, ['host', 'port', 'path', 'proxyProtocol']);
+  const address = pick(settings, [...GROUPS.Address, 'proxyProtocol']);
   const listener = await server.listen({ ...address, ...protocol.wire, tls });
   if (tls === undefined) return listener;
   process.on('SIGHUP', () => {

@@ -165,7 +165,7 @@ export const SETTINGS = {
   guess: setting('--guess', toggle, 'rank the layouts that fit the bytes', false),
   unframed: setting('--unframed', toggle, 'the input is one payload, with no header', false),
   toClient: setting('--to-client', toggle, 'a server sent the bytes; implied by a name in *.to-client.bin', false),
-  fields: setting('--fields', toggle, 'show raw fields for known types too'),
+  fields: setting('--fields', toggle, 'show raw fields for known types too', false),
   to: setting('--to <host:port>', text, "the server's address, or the path of its socket"),
 
   connections: setting('-c, --connections <n>', whole(1, 100_000), 'connections to open (default: 1)'),
@@ -190,6 +190,8 @@ export type Settings = { [N in Name]?: (typeof SETTINGS)[N] extends Setting<infe
 
 const namesOf = <T extends object>(group: T): (keyof T)[] => Object.keys(group) as (keyof T)[];
 
+export const ALL = namesOf(SETTINGS);
+
 /** The settings that go together, under their heading in `--help`. */
 export const GROUPS = {
   Address: namesOf(ADDRESS),
@@ -202,4 +204,10 @@ export const GROUPS = {
 
 export function keyOf(name: Name): string | false {
   return SETTINGS[name].key ?? name;
+}
+
+/** The settings of these names that are set. */
+export function pick<N extends Name>(settings: Settings, names: readonly N[]): Pick<Settings, N> {
+  const given = names.filter((name) => settings[name] !== undefined);
+  return Object.fromEntries(given.map((name) => [name, settings[name]])) as Pick<Settings, N>;
 }

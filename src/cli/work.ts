@@ -11,20 +11,20 @@ import { bodyOf } from './lines.js';
 import { createLogger } from './logger.js';
 import { natsOptionsOf } from './nats.js';
 import { Output } from './output.js';
-import { limitsOf, Protocol, pick } from './protocol.js';
+import { Protocol } from './protocol.js';
 import { conclude } from './service.js';
-import type { Settings } from './settings.js';
+import { GROUPS, pick, type Settings } from './settings.js';
 import { count, interrupted, say } from './terminal.js';
 import { usage } from './usage.js';
 
 /** Prints what handlers take, and consumes the other types, at the pace that stdout takes the lines. */
-function printAll(worker: Worker, schema: Schema, output: Output, { fields, quiet }: Settings): void {
+function printAll(worker: Worker, schema: Schema, output: Output, { quiet }: Settings): void {
   const dispatcher = dispatcherOf(worker);
   const handled = new Set(dispatcher.types.map(({ typeName }) => typeName));
   // Unprinted and unhandled, a message must not be acknowledged, so it becomes a dead letter.
   if (quiet && handled.size > 0) return;
   const print = (type: MessageType, message: unknown, sender: Sender, source: Pick<Context, 'payload'>): void =>
-    output.print({ type: type.typeName, id: type.id, peer: peerOf(sender), ...bodyOf(type, message, source, fields) });
+    output.print({ type: type.typeName, id: type.id, peer: peerOf(sender), ...bodyOf(type, message, source) });
 
   dispatcher.tap = (type, delivery) => {
     if (!handled.has(type.typeName)) return;
@@ -55,7 +55,7 @@ export async function run(settings: Settings): Promise<number> {
     ...exported,
     ...nats,
     ...pick(settings, ['maxAttempts', 'retryDelayMs', 'ackWaitMs', 'maxPending']),
-    limits: { ...exported.limits, ...limitsOf(settings) },
+    limits: { ...exported.limits, ...pick(settings, GROUPS.Limits) },
     logger,
   });
   if (settings.replay) {

@@ -8,9 +8,8 @@ import { bind } from '../server/bind.js';
 import { addressOf } from '../transport/address.js';
 import { createLogger } from './logger.js';
 import { Output } from './output.js';
-import { pick } from './protocol.js';
 import { assemble, conclude, describeListener, listen, shutdownTimeoutOf, untilStopped } from './service.js';
-import type { Settings } from './settings.js';
+import { GROUPS, pick, type Settings } from './settings.js';
 import { interrupted } from './terminal.js';
 
 /** What a worker cannot find out from the flags. */
@@ -22,7 +21,7 @@ interface Brief {
 /** Port 0 is settled here, or a worker that replaced the only one would listen somewhere else. */
 async function portOf(settings: Settings): Promise<number | undefined> {
   if (settings.port !== 0) return settings.port;
-  const probes = await bind(addressOf(pick(settings, ['host', 'port', 'path'])), (socket) => socket.destroy());
+  const probes = await bind(addressOf(pick(settings, GROUPS.Address)), (socket) => socket.destroy());
   const { port } = probes[0].address() as AddressInfo;
   await Promise.all(probes.map((probe) => new Promise((resolve) => probe.close(resolve))));
   return port;

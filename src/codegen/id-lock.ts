@@ -3,6 +3,7 @@
 import type protobuf from 'protobufjs';
 import { TagwireError, toError } from '../errors.js';
 import { type Bindings, DIRECTIONS } from '../schema/ids.js';
+import { parseJson, stringifyJson } from '../schema/json-text.js';
 import type { Direction } from '../schema/message-type.js';
 import { messagesIn, nameOf } from '../schema/reflection.js';
 import { readText, shown } from './files.js';
@@ -55,8 +56,13 @@ export async function nextLock(
     ...toServer.map((entry): Entry => (has(toClient, entry) ? entry : { ...entry, direction: 'toServer' })),
     ...toClient.filter((entry) => !has(toServer, entry)).map((entry): Entry => ({ ...entry, direction: 'toClient' })),
   ].sort((a, b) => a.id - b.id);
-  // The project's formatter may have laid the file out in its own way.
-  if (text !== undefined && JSON.stringify(entries) === JSON.stringify(locked)) return text;
+  // The project's formatter, or a merge, may have laid the file out and ordered it in its own way.
+  const isLocked = (entry: Entry): boolean =>
+    has(
+      locked.filter(({ direction }) => direction === entry.direction),
+      entry,
+    );
+  if (text !== undefined && entries.length === locked.length && entries.every(isLocked)) return text;
   const lines = entries.map((entry) => `\n    ${JSON.stringify(entry)}`);
   return `{\n  "version": ${VERSION},\n  "ids": [${lines.join(',')}\n  ]\n}\n`;
 }
@@ -82,11 +88,11 @@ function parseLock(text: string, file: string): Entry[] {
     throw new TagwireError('bad_schema', `the id lock ${file} ${reason}; ${fix}`);
   };
   if (/^<{7}/m.test(text)) refuse('has a merge conflict', 'keep the lines of both sides');
-  let lock: { version?: unknown; ids?: unknown } | null = null;
+  let lock = null as { version?: unknown; ids?: unknown } | null;
   try {
-    lock = JSON.parse(text);
+    lock = parseJson(text) as typeof lock;
   } catch (thrown) {
-    refuse(`is not JSON (${toError(thrown).message})`);
+    refuse(`is not JSON: ${toError(thrown).message.replace(/^bad JSON: /, '')}`);
   }
   if (typeof lock?.version === 'number' && lock.version > VERSION) {
     refuse(`was written by a newer tagwire (version ${lock.version})`, 'upgrade tagwire');
@@ -96,7 +102,7 @@ function parseLock(text: string, file: string): Entry[] {
     const { id, message, direction = 'toServer', retired = true, ...rest } = entry ?? {};
     const sound = Number.isInteger(id) && typeof message === 'string' && /^[\w.]+$/.test(message);
     if (!sound || !DIRECTIONS.includes(direction) || retired !== true || Object.keys(rest).length > 0) {
-      refuse(`has a malformed entry, ${JSON.stringify(entry)}`);
+      refuse(`has a malformed entry, ${stringifyJson(entry)}`);
     }
   }
   return lock.ids;

@@ -2,10 +2,11 @@
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { hexOf } from '../../src/cli/hex.js';
 import { MessageReader } from '../../src/cli/messages.js';
 import { fromText } from '../../src/cli/outgoing.js';
 import { Protocol } from '../../src/cli/protocol.js';
-import { collect, hexOf } from '../../src/cli/source.js';
+import { collect } from '../../src/cli/source.js';
 import { Wire } from '../../src/transport/wire.js';
 import { hex, rawFrame } from '../support/sockets.js';
 import { folder, tagwire } from './support.js';
@@ -111,6 +112,9 @@ test.each([
   ['{"type":"shop.Order","message":{"count":3},"payload":"GAI="}', /remove "payload"/],
   ['{"id":1,"fields":{"3":5},"payload":"GAI="}', /"fields" differs/],
   ['{"type":"shop.Order","payload":"G?I="}', /must be base64/],
+  ['{"type":"shop.Order","id":{"toString":1},"message":{}}', /"id" must be a whole number/],
+  ['{"type":"shop.Order","id":4294967297,"message":{}}', /"id" must be a whole number/],
+  ['{"type":"shop.Order","direction":"toclient","message":{}}', /"direction" must be/],
   ['{"type":"shop.Order","id":2,"message":{}}', /has id 2, and the schema gives shop.Order id 1/],
   ['{"type":"shop.Order","message":{},"count":1}', /"count" is beside "type"/],
   ['{"type":"shop.Chat","message":{}}', /is a shop.Chat, and not the shop.Order/],
@@ -118,6 +122,19 @@ test.each([
 ])('%j is refused with its place and cause', async (input, cause) => {
   const read = await reading();
   for (const size of [Infinity, 1]) await expect(read(input, size)).rejects.toThrow(cause);
+});
+
+test.each([
+  [{ trace: 'not base64!' }, '"trace" must be base64'],
+  [{ trace: { toString: 1 } }, '"trace" must be base64'],
+  [{ seq: { toString: 1 } }, 'seq'],
+])('the echoed header %j is refused', async (header, cause) => {
+  const wrap = 'message Wrap { uint32 kind = 1; bytes body = 2; uint64 seq = 3; bytes trace = 4; }';
+  const cwd = folder({ 'shop.proto': SCHEMA + wrap });
+  const flags = '--proto shop.proto --id Order=1 --layout length --envelope Wrap,kind,body,seq,trace'.split(' ');
+  const line = JSON.stringify({ type: 'shop.Order', header, message: {} });
+  const { code, stderr } = await tagwire(['send', '--dry-run', ...flags, line], { cwd });
+  expect([code, stderr]).toEqual([2, expect.stringContaining(cause)]);
 });
 
 test('a payload is sent as it is where its message agrees, unknown fields and all', async () => {
@@ -168,6 +185,11 @@ test.each([
   ['0000   00 00 00 2d\n0010   0a', /a dump with offsets/],
 ])('the hex %j is refused', async (input, cause) => {
   await expect(fromHex(input)).rejects.toThrow(cause);
+});
+
+test('a fault after joined 0x bytes is on its own line', async () => {
+  const chunks = [Buffer.from('0x010x020x030x040x05z\n00\n00\n')];
+  await expect(collect(hexOf({ name: 'in', chunks }))).rejects.toThrow('line 1: "z"');
 });
 
 test.each(Object.entries(SAVED_AS))('a .proto and a tagwire.json with %s work as clean ones do', async (_, save) => {

@@ -52,6 +52,15 @@ test('colour is for terminals, and NO_COLOR turns it off', ({ onTestFinished }) 
   expect(painterOf({ isTTY: true })('red', 'x')).toBe('x');
 });
 
+/** A table with aligned columns, and each flag once. */
+function table(rows) {
+  const all = [['Flag', 'Key', 'Meaning'], ...new Map(rows.map((row) => [row[0], row])).values()];
+  const widths = all[0].map((_, column) => Math.max(...all.map((row) => row[column].length)));
+  const rule = widths.map((width) => '-'.repeat(width));
+  const lineOf = (row) => `| ${row.map((cell, column) => cell.padEnd(widths[column])).join(' | ')} |`;
+  return [all[0], rule, ...all.slice(1)].map(lineOf).join('\n');
+}
+
 /** The docs' table for a command's own flags, or for a group of shared ones, from what --help shows. */
 function flagTable(subject) {
   const commands = createProgram().commands;
@@ -60,9 +69,8 @@ function flagTable(subject) {
       .filter((option) => option.helpGroupHeading === heading && option.long !== '--config')
       .map(({ flags, description }) => {
         const key = keyOf(Object.keys(SETTINGS).find((name) => SETTINGS[name].flag === flags));
-        return `| \`${flags}\` | ${key ? `\`${key}\`` : ''} | ${description.replaceAll('*', '\\*')} |`;
+        return [`\`${flags}\``, key ? `\`${key}\`` : '', description.replaceAll('*', '\\*')];
       });
-  const table = (rows) => ['| Flag | Key | Meaning |', '|---|---|---|', ...new Set(rows)].join('\n');
   if (subject in GROUPS) return table(commands.flatMap((command) => rowsOf(command, `${subject}:`)));
   const command = commands.find((each) => each.name() === subject);
   const shared = Object.entries(GROUPS).flatMap(([group, names]) => {

@@ -47,12 +47,23 @@ test.for([
 
 test.for([
   ['', 'is not JSON'],
+  ['{"version":1,\n"ids":[,]}', 'line 2'],
+  ['{"version":1,"ids":[{"id":1,"message":"B"}],"ids":[]}', 'given twice'],
   ['null', 'needs a "version"'],
   ['{"version":2}', 'upgrade tagwire'],
   ['{"version":1,"ids":[{"id":"1","message":"A"}]}', 'malformed entry'],
   ['{\n<<<<<<< ours\n', 'merge conflict'],
 ])('the lock %j is refused, not replaced', async ([text, cause]) => {
   await expect(evolve([{ A: 1 }], { project: createProject({ 'lock.json': text }) })).rejects.toThrow(cause);
+});
+
+test('a lock whose keys and entries are in another order is up to date', async () => {
+  const ids = [
+    { message: 'B', id: 2 },
+    { message: 'A', id: 1 },
+  ];
+  const project = createProject({ 'lock.json': JSON.stringify({ ids, version: 1 }) });
+  expect(JSON.stringify(await evolve([{ A: 1, B: 2 }], { project }))).toBe(JSON.stringify(ids));
 });
 
 test('generate and check both refuse a renumbering, and leave the code as it was', async () => {
