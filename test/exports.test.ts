@@ -30,7 +30,7 @@ const EXPORTS = {
   './cluster': { values: 'startCluster', types: 'ClusterOptions ClusterPrimary ClusterStats ClusterWorker' },
   './nats': {
     values: 'connectGateway connectWorker',
-    types: `ForwardOptions Gateway GatewayOptions NatsOptions Recipient RemoteGroup Sender StreamOptions Worker
+    types: `ForwardOptions Gateway NatsOptions Recipient RemoteGroup Sender Worker
       WorkerBatchItem WorkerContext WorkerOptions`,
   },
 };

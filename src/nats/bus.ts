@@ -1,66 +1,18 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as delay } from 'node:timers/promises';
 import type { JetStreamManager } from '@nats-io/jetstream';
-import type { ConnectionOptions, Msg, MsgHdrs, NatsConnection, Subscription } from '@nats-io/transport-node';
+import type { Msg, MsgHdrs, NatsConnection, Subscription } from '@nats-io/transport-node';
 import { printable } from '../codec/fault.js';
 import { TagwireError, toError } from '../errors.js';
-import { decodeText } from '../schema/text-file.js';
 import type { Log } from '../transport/log.js';
-import { type Fields, Names, unescapeText } from './format.js';
+import { dial, hangUp } from './dial.js';
+import { type Fields, Names, sizeOfFields, unescapeText } from './format.js';
 import type { NatsOptions } from './options.js';
 import { loadPackages, type Packages } from './packages.js';
 
 /** How long leaving waits for NATS to take the last acknowledgements and pushes. */
 const FAREWELL_MS = 1000;
-
-function urlsOf(given: NatsOptions['url']): URL[] {
-  const texts = [given].flat().flatMap((text) => (typeof text === 'string' ? text.split(',') : ['']));
-  return (texts.length > 0 ? texts : ['']).map((each) => {
-    const text = each.includes('://') ? each.trim() : `nats://${each.trim()}`;
-    const url = URL.canParse(text) ? new URL(text) : undefined;
-    if (url?.hostname && /^(nats|tls):$/.test(url.protocol) && url.pathname.length <= 1) return url;
-    // Not shown, since it may hold a password.
-    throw new TagwireError('bad_option', 'the NATS url must look like nats://host:4222, or tls://host:4222');
-  });
-}
-
-/** The client reads only UTF-8 with LF line ends, the last one included. */
-function credentialsOf(given: string | Uint8Array): Uint8Array {
-  const text = typeof given === 'string' ? given : decodeText(given);
-  if (/BEGIN NATS USER JWT.*NKEY SEED/s.test(text))
-    return Buffer.from(`${text.replace(/[ \t]*\r?\n|\r/g, '\n').trim()}\n`);
-  throw new TagwireError('bad_option', "credentials must be the contents of a .creds file: a user's JWT and its seed");
-}
-
-function dialOptionsOf(options: NatsOptions, urls: URL[], { core }: Packages): ConnectionOptions {
-  const login = urls.find((url) => url.username !== '');
-  const [first, second] = [login?.username, login?.password].map((part) => (part ? unescapeText(part) : undefined));
-  const { tls, credentials } = options;
-  const secure = tls || urls.some((url) => url.protocol === 'tls:');
-  const password = options.password ?? second;
-  return {
-    servers: urls.map((url) => url.host),
-    name: 'tagwire',
-    user: options.user ?? (password === undefined ? undefined : first),
-    pass: password,
-    token: options.token ?? (password === undefined ? first : undefined),
-    authenticator: credentials === undefined ? undefined : core.credsAuthenticator(credentialsOf(credentials)),
-    tls: secure ? ({ ...(typeof tls === 'object' && tls) } as ConnectionOptions['tls']) : undefined,
-    timeout: 10_000,
-    // Once connected, it never gives up: senders wait meanwhile, and an operator can mend a password on the server.
-    maxReconnectAttempts: -1,
-    ignoreAuthErrorAbort: true,
-    reconnectTimeWait: 500,
-    pingInterval: 5000,
-    noAsyncTraces: true,
-  };
-}
-
-function adviceFor(reason: string): string {
-  if (/authoriz|authentic|cred/i.test(reason)) return 'check the user and password, token or credentials';
-  if (/tls|ssl|certificate/i.test(reason)) return 'check that the server uses TLS, and give the CA that signed it';
-  return 'check the address, and that nats-server is running there with --jetstream';
-}
+const MOST_HEADER_BYTES = 65_535;
 
 /** A header's text, or undefined where it is absent. */
 export function textOf(headers: MsgHdrs | undefined, name: string): string | undefined {
@@ -82,20 +34,10 @@ export class Bus {
   #maxPayload = 0;
 
   static async connect(options: NatsOptions, log: Log): Promise<Bus> {
-    const urls = urlsOf(options.url);
     const packages = loadPackages();
-    const dialOptions = dialOptionsOf(options, urls, packages);
-    try {
-      const nats = await packages.core.connect(dialOptions);
-      const manager = await packages.jetstream.jetstreamManager(nats, { checkAPI: false, timeout: 3000 });
-      return new Bus(packages, nats, manager, new Names(options.name), log);
-    } catch (cause) {
-      const reason = printable(toError(cause).message || 'no answer');
-      const where = urls.map((url) => url.host).join(', ');
-      throw new TagwireError('nats_failed', `cannot connect to NATS at ${where}: ${reason}; ${adviceFor(reason)}`, {
-        cause,
-      });
-    }
+    const nats = await dial(options, packages);
+    const manager = await packages.jetstream.jetstreamManager(nats, { checkAPI: false, timeout: 3000 });
+    return new Bus(packages, nats, manager, new Names(options.name), log);
   }
 
   private constructor({ core }: Packages, nats: NatsConnection, manager: JetStreamManager, names: Names, log: Log) {
@@ -122,12 +64,28 @@ export class Bus {
       } else if (status.type === 'reconnect') {
         this.online = true;
         this.log.logger.info({ server: status.server }, 'connected to NATS again');
-      } else if (status.type === 'error') this.warn('nats_error', `NATS says: ${status.error.message}`);
+      } else if (status.type === 'staleConnection') hangUp(this.nats);
+      else if (status.type === 'error') this.warn('nats_error', `NATS says: ${status.error.message}`);
     }
   }
 
   warn(kind: string, message: string, fields: object = {}): void {
     this.log.limited('warn', kind, () => [fields, printable(message)]);
+  }
+
+  /** Throws unless a message fits into NATS, with `spare` bytes left over. */
+  checkSize(typeName: string, payload: Uint8Array, fields: Fields, spare: number): void {
+    const overhead = sizeOfFields(fields) + spare;
+    if (overhead > MOST_HEADER_BYTES) {
+      const why = `the keys of this ${typeName} take more than NATS's 64 KiB of headers`;
+      throw new TagwireError('too_large_for_nats', why);
+    }
+    if (payload.length + overhead <= this.maxPayload) return;
+    const sizes = `${payload.length} bytes, and NATS has room for ${this.maxPayload - overhead}`;
+    throw new TagwireError(
+      'too_large_for_nats',
+      `this ${typeName} has ${sizes}; raise max_payload on the NATS servers`,
+    );
   }
 
   headers(fields: Fields): MsgHdrs {

@@ -16,9 +16,6 @@ export const HEADER = {
   error: 'Tagwire-Error',
 } as const;
 
-/** What a message keeps when it becomes a dead letter, and when it is replayed. */
-export const ORIGIN_HEADERS = [HEADER.connection, HEADER.peer, HEADER.key, HEADER.order];
-
 /** Headers, with their values already escaped. An undefined one is left out. */
 export type Fields = Record<string, string | undefined>;
 
@@ -31,12 +28,14 @@ export class Names {
   readonly deadStream: string;
   readonly trialStream: string;
   readonly prefix: string;
+  readonly trial: string;
 
   constructor(name = 'tagwire') {
     this.stream = name;
     this.deadStream = `${name}-dead`;
     this.trialStream = `${name}-trials`;
     this.prefix = `${name}.v1`;
+    this.trial = `${this.prefix}.trial`;
   }
 
   consumer(partition: number): string {

@@ -4,10 +4,11 @@ import { infoOf, type MessageType } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
 import { Server } from '../server/server.js';
 import { Bus } from './bus.js';
+import { deliverPushes } from './deliver-pushes.js';
 import { escapeText, HEADER, HEADROOM, orderOfKey, partitionOf, subjectOfType } from './format.js';
-import { checkOptions, type ForwardOptions, type GatewayOptions } from './options.js';
+import { checkOptions, type ForwardOptions, type NatsOptions } from './options.js';
 import { Letter, Publisher } from './publisher.js';
-import { checkSize, deliverPushes, Pushes } from './pushes.js';
+import { Pushes } from './pushes.js';
 import { Streams } from './streams.js';
 import type { Gateway } from './types.js';
 
@@ -85,7 +86,7 @@ class NatsGateway extends Pushes implements Gateway {
       [HEADER.key]: connection.key === undefined ? undefined : escapeText(connection.key),
       [HEADER.order]: order === 'connection' ? undefined : order,
     };
-    checkSize(bus, type.typeName, payload, fields, HEADROOM);
+    bus.checkSize(type.typeName, payload, fields, HEADROOM);
     const lane = order === 'connection' ? from : order;
     const number = ++this.#count;
     const partition = order === 'none' ? number % this.#partitions : partitionOf(lane, this.#partitions);
@@ -105,7 +106,7 @@ class NatsGateway extends Pushes implements Gateway {
 }
 
 /** Joins a server to NATS, and creates the stream if it is missing. Then choose the types to `forward`. */
-export async function connectGateway<State>(server: Server<State>, options: GatewayOptions): Promise<Gateway<State>> {
+export async function connectGateway<State>(server: Server<State>, options: NatsOptions): Promise<Gateway<State>> {
   const { log } = Server.hubOf(server);
   checkOptions(options, 'connectGateway');
   const bus = await Bus.connect(options, log);

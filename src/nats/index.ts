@@ -1,4 +1,4 @@
 export { connectGateway } from './gateway.js';
-export type { ForwardOptions, GatewayOptions, NatsOptions, StreamOptions, WorkerOptions } from './options.js';
+export type { ForwardOptions, NatsOptions, WorkerOptions } from './options.js';
 export type { Gateway, Recipient, RemoteGroup, Sender, Worker, WorkerBatchItem, WorkerContext } from './types.js';
 export { connectWorker } from './worker.js';

@@ -23,6 +23,7 @@ export interface StreamOptions {
   duplicateWindowMs?: number | undefined;
 }
 
+/** What gateways and workers both take. */
 export interface NatsOptions {
   /** `nats://host:port` or `tls://host:port`, with `user:password@` or `token@` if need be. A list, or commas, for a cluster. */
   url: string | readonly string[];
@@ -37,8 +38,6 @@ export interface NatsOptions {
   tls?: boolean | Pick<ConnectionOptions, 'ca' | 'cert' | 'key' | 'rejectUnauthorized'> | undefined;
   stream?: StreamOptions | undefined;
 }
-
-export type GatewayOptions = NatsOptions;
 
 /** `ordering` chooses the partition, and so what workers keep in order. The rest is as for `handleBatch`. */
 export type ForwardOptions<Message = Untyped, C = unknown> = Omit<BatchOptions<Message, C>, 'timeoutMs' | 'maxWaitMs'>;
@@ -56,7 +55,7 @@ export interface WorkerOptions extends NatsOptions {
   deadLetters?: Pick<StreamOptions, 'maxAgeMs' | 'maxBytes'> | undefined;
   /** As for a server: 256 MiB and 250,000. */
   limits?: { maxBufferedBytes?: number; maxDecodedObjects?: number } | undefined;
-  /** Sees each message that this worker gives up. */
+  /** Sees each message that this worker gives up, and with the code `shutdown` each that it hands back. */
   onFailure?: ((failure: Failure<Sender>) => unknown) | undefined;
   /** A pino logger. By default, warnings go to stderr. */
   logger?: Logger | undefined;

@@ -1,6 +1,6 @@
 import { setTimeout as delay } from 'node:timers/promises';
-import type { ConsumerInfo } from '@nats-io/jetstream';
-import type { Msg } from '@nats-io/transport-node';
+import type { ConsumerConfig, ConsumerInfo } from '@nats-io/jetstream';
+import type { Msg, MsgHdrs } from '@nats-io/transport-node';
 import { toError } from '../errors.js';
 import type { Bus } from './bus.js';
 import type { Streams } from './streams.js';
@@ -9,6 +9,7 @@ import type { Streams } from './streams.js';
 export interface Job {
   /** The latest delivery, whose reply subject takes the acknowledgement. */
   message: Msg;
+  readonly headers: MsgHdrs | undefined;
   /** That delivery's number among all of the consumer's. */
   delivery: number;
   readonly partition: Partition;
@@ -25,11 +26,25 @@ export interface JobSink {
   /** Gets each partition's jobs in the stream's order. */
   take(job: Job): void;
   readonly hasRoom: boolean;
+  /** No more jobs can come until some end, so none should wait for company. */
+  nudge(): void;
 }
 
 /** How long a pull lasts, and how much longer until it counts as lost. */
 const PULL_MS = 500;
 const GRACE_MS = 2000;
+
+/** NATS writes a limit that is off as 0 or -1, or leaves it out. */
+const limitOf = (limit: number | undefined): number => (limit !== undefined && limit > 0 ? limit : Infinity);
+
+/** The client throws on a header that it finds malformed, which only another program can have stored. */
+function headersOf(message: Msg): MsgHdrs | undefined {
+  try {
+    return message.headers;
+  } catch {
+    return undefined;
+  }
+}
 
 /**
  * Reads one partition's durable consumer, and starts a message only when every earlier one is finished or held here.
@@ -50,8 +65,8 @@ export class Partition {
   readonly #sink: JobSink;
   readonly #held = new Map<string, Job>();
   readonly #keepAlive: NodeJS.Timeout;
-  readonly #batch: number;
   readonly #ackWaitMs: number;
+  #config: ConsumerConfig;
   #owned = false;
   #reading: Promise<void> | undefined = undefined;
   /** In step: the number of the next delivery. */
@@ -60,8 +75,8 @@ export class Partition {
   /** Out of step: how many unacknowledged messages were not here at the last count, and since when it has been so. */
   #missing = 0;
   #missingSince = 0;
-  /** The current pull: where its messages and its status go, how many may still come, and how to end it. */
-  #pull: { reply: string; left: number; end(lost: boolean): void } | undefined = undefined;
+  /** The current pull: where its messages and its status go, how many it asked for and has had, and how to end it. */
+  #pull: { reply: string; batch: number; taken: number; end(lost: boolean): void } | undefined = undefined;
   #pulls = 0;
 
   constructor(index: number, { config }: ConsumerInfo, bus: Bus, streams: Streams, sink: JobSink) {
@@ -69,7 +84,7 @@ export class Partition {
     this.#bus = bus;
     this.#streams = streams;
     this.#sink = sink;
-    this.#batch = Math.max(config.max_ack_pending ?? 0, 0) || 512;
+    this.#config = config;
     this.#ackWaitMs = (config.ack_wait as number) / 1e6;
     this.#keepAlive = setInterval(() => this.#reportProgress(), this.#ackWaitMs / 4).unref();
   }
@@ -126,6 +141,7 @@ export class Partition {
       const reachable = this.#bus.online && (this.#expected !== undefined || (await this.#findStep()));
       if (!this.#owned) break;
       if (!reachable) this.#missing = 0;
+      if (!this.#sink.hasRoom || this.#held.size >= limitOf(this.#config.max_ack_pending)) this.#sink.nudge();
       // Out of step, the messages that are missing must be fetched whatever is held, or nothing could start.
       if (!reachable || (this.#expected !== undefined && !this.#sink.hasRoom)) await delay(reachable ? 20 : 250);
       else await this.#request(`${inbox}.${++this.#pulls}`);
@@ -147,10 +163,10 @@ export class Partition {
     try {
       info = await this.#streams.consumer(this.index);
     } catch (thrown) {
-      const why = `partition ${this.index} cannot be read for now: ${toError(thrown).message}`;
-      if (this.#owned) this.#bus.warn('nats_consume', why);
+      this.#complain(toError(thrown).message);
       return false;
     }
+    this.#config = info.config;
     if (this.#deliveries !== before || !this.#owned) return true;
     // A new leader may have forgotten the last deliveries, and will make them again in their turn.
     const isCounted = (job: Job): boolean => job.delivery <= info.delivered.consumer_seq;
@@ -176,9 +192,19 @@ export class Partition {
     return true;
   }
 
+  #complain(reason: string): void {
+    if (this.#owned) this.#bus.warn('nats_consume', `partition ${this.index} cannot be read for now: ${reason}`);
+  }
+
   #request(reply: string): Promise<void> {
     const { names, maxPayload } = this.#bus;
-    const request = { batch: this.#batch, max_bytes: maxPayload + 1024 * 1024, expires: PULL_MS * 1e6 };
+    const { max_ack_pending, max_batch, max_bytes, max_expires } = this.#config;
+    // NATS refuses a pull that asks for more than its consumer allows, and a server's own limits become the consumer's.
+    const request = {
+      batch: Math.min(limitOf(max_ack_pending), limitOf(max_batch), 65_536),
+      max_bytes: Math.min(maxPayload + 1024 * 1024, limitOf(max_bytes)),
+      expires: Math.min(PULL_MS * 1e6, limitOf(max_expires)),
+    };
     const subject = `$JS.API.CONSUMER.MSG.NEXT.${names.stream}.${names.consumer(this.index)}`;
     return new Promise((resolve) => {
       const timer = setTimeout(() => end(true), PULL_MS + GRACE_MS);
@@ -189,7 +215,7 @@ export class Partition {
         // A consumer with no leader refuses at once, and must not be asked in a tight loop.
         resolve(lost ? delay(100) : undefined);
       };
-      this.#pull = { reply, left: this.#batch, end };
+      this.#pull = { reply, batch: request.batch, taken: 0, end };
       this.#bus.publish(subject, JSON.stringify(request), { reply });
     });
   }
@@ -198,10 +224,12 @@ export class Partition {
     const pull = this.#pull;
     if (message.reply) {
       this.#receive(message);
-      if (pull !== undefined && --pull.left === 0) pull.end(false);
+      if (pull !== undefined && ++pull.taken === pull.batch) pull.end(false);
     } else if (message.subject === pull?.reply) {
       const { code, description = '' } = message.headers ?? {};
-      pull.end(code !== 408 && !/MaxBytes|Batch Completed/.test(description));
+      const filled = pull.taken > 0 && /Exceeds MaxBytes|Batch Completed/.test(description);
+      if (!filled && /Exceed/.test(description)) this.#complain(`NATS says: ${description}`);
+      pull.end(code !== 408 && !filled);
     }
   }
 
@@ -219,7 +247,8 @@ export class Partition {
       known.delivery = delivery;
       return;
     }
-    const job = { message, delivery, partition: this, seq, stamp, deliveries, started: false, old: false };
+    const headers = headersOf(message);
+    const job = { message, headers, delivery, partition: this, seq, stamp, deliveries, started: false, old: false };
     this.#held.set(stamp, job);
     if (this.#expected !== undefined && this.#owned) this.#start(job);
   }

@@ -1,8 +1,9 @@
 import { setTimeout as delay } from 'node:timers/promises';
+import type { StreamConfig } from '@nats-io/jetstream';
 import type { Msg } from '@nats-io/transport-node';
 import { toError } from '../errors.js';
 import type { Bus } from './bus.js';
-import { type Fields, HEADER } from './format.js';
+import { type Fields, HEADER, sizeOfFields } from './format.js';
 
 /** One message on its way into a stream. */
 export class Letter {
@@ -48,17 +49,24 @@ const MOST_SILENT_TICKS = 10;
 /** How long after a failure every run goes one letter at a time. */
 const CAREFUL_MS = 10_000;
 const TOO_LARGE = [10054, 10097];
+const NOT_STORED = 10077;
 const NO_STREAM: Ack = { error: { description: 'no stream answered' } };
 
+/** No less than what a letter takes in a stream, with its renewals and NATS's own record. */
+function sizeOf({ subject, payload, fields, id }: Letter): number {
+  return subject.length + payload.length + sizeOfFields({ [HEADER.id]: id, ...fields }) + 64;
+}
+
 /**
- * Stores runs of letters in JetStream, each run in order, and tries until they are stored.
+ * Stores runs of letters in one stream, each run in order, and tries until they are stored.
  *
  * It reads the answers from one subscription and times them with one timer, where the client's `publish` makes promises
- * and a timer for each message. While NATS fails, one run probes it with one letter and the others wait.
+ * and a timer for each message. While NATS fails, one run probes it with one letter and the others wait, which is why
+ * each stream has a publisher of its own: a full one must not hold up the others.
  */
 export class Publisher {
   readonly #bus: Bus;
-  readonly #mend: () => Promise<unknown>;
+  readonly #mend: () => Promise<StreamConfig>;
   readonly #inbox: string;
   readonly #awaited = new Map<string, Letter>();
   readonly #bursts = new Set<Burst>();
@@ -68,8 +76,8 @@ export class Publisher {
   #carefulUntil = 0;
   #closed = false;
 
-  /** `mend` makes the stream again, if it has been deleted. */
-  constructor(bus: Bus, mend: () => Promise<unknown>) {
+  /** `mend` looks the stream up, and makes it again if it has been deleted. */
+  constructor(bus: Bus, mend: () => Promise<StreamConfig>) {
     this.#bus = bus;
     this.#mend = mend;
     this.#inbox = `${bus.inbox()}.`;
@@ -116,7 +124,7 @@ export class Publisher {
         endOutage ??= this.#beginOutage();
         if (endOutage !== undefined) {
           waitMs = Math.min(waitMs * 2 || 20, 500);
-          await this.#recover(missed[0].ack, waitMs);
+          await this.#recover(missed[0], waitMs);
         }
       }
     } finally {
@@ -152,14 +160,20 @@ export class Publisher {
     };
   }
 
-  async #recover(ack: Ack | undefined, waitMs: number): Promise<void> {
+  async #recover(letter: Letter, waitMs: number): Promise<void> {
     if (this.#closed) return;
+    const { ack } = letter;
     let reason = ack?.error?.description ?? (this.#bus.online ? 'no answer' : 'not connected');
-    if (ack === NO_STREAM)
-      reason = await this.#mend().then(
-        () => reason,
-        (thrown) => `${reason} (${toError(thrown).message})`,
-      );
+    if (ack === NO_STREAM || ack?.error?.err_code === NOT_STORED) {
+      try {
+        const { max_bytes: most } = await this.#mend();
+        // NATS says only that the stream is full, but no wait would make room for this one.
+        if (most > 0 && sizeOf(letter) > most) letter.rejection = `its stream holds only ${most} bytes in all`;
+      } catch (thrown) {
+        reason += ` (${toError(thrown).message})`;
+      }
+    }
+    if (letter.rejection !== undefined) return;
     this.#bus.warn('nats_publish', `NATS is not storing messages: ${reason}; they wait, and are tried again`);
     await delay(waitMs);
   }
@@ -181,6 +195,7 @@ export class Publisher {
   /** Every try under one id has the same token, so a slow answer to an earlier one still counts. */
   #write(letter: Letter, burst: Burst): boolean {
     const { id, renewals, fields, subject, payload } = letter;
+    if (letter.rejection !== undefined) return false;
     letter.token ||= (this.#tokens++).toString(36);
     letter.ack = undefined;
     letter.tries++;

@@ -11,6 +11,7 @@ const NOT_FOUND = [10059, 10014];
 const PASSING = [10058, 10013, 10148, 10008, 10005];
 /** How long a start waits for a cluster that is electing a leader. */
 const PATIENCE_MS = 20_000;
+const TRIAL_MEMORY_MS = 3_600_000;
 const MS = 1_000_000;
 
 /** What a setting is called here, its field in NATS, the value that was asked for, and the value if none was. */
@@ -102,7 +103,7 @@ export class Streams {
   }
 
   /** The stream has a subject for each partition, so that every process learns their number from it. */
-  async main(): Promise<void> {
+  async main(): Promise<StreamConfig> {
     const { names } = this.#bus;
     const given = this.#options.stream ?? {};
     const subjectsFor = (length: number): string[] => Array.from({ length }, (_, index) => names.message(index, '>'));
@@ -124,19 +125,27 @@ export class Streams {
     if (config.retention === 'interest') throw mismatch(what, 'tagwire', 'retention interest', 'workqueue or limits');
     this.partitions = found;
     this.#placement = { num_replicas: config.num_replicas, storage: config.storage };
+    return config;
   }
 
-  /** The dead letters, and the record of which messages have been tried alone. */
-  async workers(): Promise<void> {
+  dead(): Promise<StreamConfig> {
     const { names } = this.#bus;
-    const [dead, trials] = [[names.dead('>')], [`${names.prefix}.trial`]];
-    const limits = limitWishes('deadLetters', this.#options.deadLetters ?? {});
-    this.#checkSubjects(await this.#stream(names.deadStream, dead, limits), dead);
-    const hour: Wish<StreamConfig>[] = [
-      ['', 'max_age', undefined, nanos(3_600_000)],
-      ['', 'duplicate_window', undefined, nanos(3_600_000)],
-    ];
-    this.#checkSubjects(await this.#stream(names.trialStream, trials, hour), trials);
+    return this.#aside(names.deadStream, names.dead('>'), limitWishes('deadLetters', this.#options.deadLetters ?? {}));
+  }
+
+  /** The record of which messages have been tried alone. */
+  trials(): Promise<StreamConfig> {
+    const { names } = this.#bus;
+    return this.#aside(names.trialStream, names.trial, [
+      ['', 'max_age', undefined, nanos(TRIAL_MEMORY_MS)],
+      ['', 'duplicate_window', undefined, nanos(TRIAL_MEMORY_MS)],
+    ]);
+  }
+
+  async #aside(name: string, subject: string, wishes: Wish<StreamConfig>[]): Promise<StreamConfig> {
+    const config = await this.#stream(name, [subject], wishes);
+    this.#checkSubjects(config, [subject]);
+    return config;
   }
 
   async consumer(partition: number): Promise<ConsumerInfo> {

@@ -7,11 +7,11 @@ import { Log } from '../transport/log.js';
 import { Attempts } from './attempts.js';
 import { Bus } from './bus.js';
 import { Crew } from './crew.js';
+import { replayDeadLetters } from './dead-letters.js';
 import { checkOptions, type WorkerOptions } from './options.js';
 import { Partition } from './partition.js';
 import { Publisher } from './publisher.js';
 import { Pushes } from './pushes.js';
-import { replayDeadLetters } from './replay.js';
 import { Streams } from './streams.js';
 import type { Worker } from './types.js';
 import { type Plan, Workshop } from './workshop.js';
@@ -19,7 +19,7 @@ import { type Plan, Workshop } from './workshop.js';
 class NatsWorker extends Pushes implements Worker {
   readonly #bus: Bus;
   readonly #streams: Streams;
-  readonly #publisher: Publisher;
+  readonly #replays: Publisher;
   readonly #attempts: Attempts;
   readonly #workshop: Workshop;
   #partitions: Partition[] = [];
@@ -32,9 +32,9 @@ class NatsWorker extends Pushes implements Worker {
     const { maxAttempts = 5, retryDelayMs = 1000 } = options;
     this.#bus = bus;
     this.#streams = streams;
-    this.#publisher = new Publisher(bus, () => streams.main().then(() => streams.workers()));
+    this.#replays = new Publisher(bus, () => streams.main());
     this.#attempts = new Attempts(bus, maxAttempts, retryDelayMs);
-    this.#workshop = new Workshop(bus, this, this.#publisher, options, maxAttempts);
+    this.#workshop = new Workshop(bus, this, streams, options, maxAttempts);
   }
 
   static dispatcherOf(worker: Worker): Dispatcher {
@@ -85,7 +85,7 @@ class NatsWorker extends Pushes implements Worker {
       const { batched, timeoutMs } = this.#workshop.plans.get(type.typeName) as Plan;
       return this.#attempts[batched ? 'ofBatches' : 'ofMessages'](handler, type, timeoutMs);
     });
-    await streams.patiently(() => streams.workers());
+    await Promise.all([streams.patiently(() => streams.dead()), streams.patiently(() => streams.trials())]);
     const consumers = await Promise.all(
       Array.from({ length: streams.partitions }, (_, index) => streams.patiently(() => streams.consumer(index))),
     );
@@ -97,8 +97,8 @@ class NatsWorker extends Pushes implements Worker {
 
   async replayDeadLetters(): Promise<number> {
     const streams = this.#streams;
-    await streams.patiently(() => streams.workers());
-    return replayDeadLetters(this.#bus, this.#publisher, streams.partitions).catch((cause) => {
+    await streams.patiently(() => streams.dead());
+    return replayDeadLetters(this.#bus, this.#replays, streams.partitions).catch((cause) => {
       if (cause instanceof TagwireError) throw cause;
       const why = `replaying the dead letters stopped: ${toError(cause).message}; none is lost, so try again`;
       throw new TagwireError('nats_failed', why, { cause });
@@ -132,8 +132,7 @@ class NatsWorker extends Pushes implements Worker {
     clearTimeout(timer);
     const why = `the worker shut down before this message had finished, in ${timeoutMs} ms; it goes back to NATS`;
     const abandoned = workshop.abandon(peerError('shutdown', why));
-    workshop.dispatcher.close();
-    this.#publisher.close();
+    this.#replays.close();
     await this.#bus.briefly(released);
     for (const job of abandoned) job.partition.finish(job, '-NAK');
     this.#crew?.close();

@@ -4,17 +4,19 @@ import type { Delivery } from '../dispatch/delivery.js';
 import { Dispatcher } from '../dispatch/dispatcher.js';
 import type { Failure } from '../dispatch/handler.js';
 import { Inbox, type Peer } from '../dispatch/inbox.js';
-import { StatusError, type TagwireError, toError } from '../errors.js';
+import { ignore, StatusError, type TagwireError, toError } from '../errors.js';
 import type { MessageType } from '../schema/message-type.js';
 import { peerOf } from '../server/connection.js';
 import { reportFailure } from '../transport/failures.js';
 import type { Envelope } from './attempts.js';
 import { type Bus, textOf } from './bus.js';
-import { escapeText, type Fields, HEADER, ORIGIN_HEADERS, orderOfKey, unescapeText } from './format.js';
+import { type Cause, storeDeadLetter } from './dead-letters.js';
+import { HEADER, orderOfKey, unescapeText } from './format.js';
 import type { WorkerOptions } from './options.js';
 import type { Job, JobSink } from './partition.js';
-import { Letter, type Publisher } from './publisher.js';
+import { Letter, Publisher } from './publisher.js';
 import type { Pushes } from './pushes.js';
+import type { Streams } from './streams.js';
 import type { Sender } from './types.js';
 
 /** The options of a handler that a worker applies itself, outside the dispatcher. */
@@ -48,11 +50,14 @@ export class Workshop implements JobSink {
 
   readonly #bus: Bus;
   readonly #pushes: Pushes;
-  readonly #publisher: Publisher;
+  readonly #deadLetters: Publisher;
+  readonly #trials: Publisher;
   readonly #options: WorkerOptions;
   readonly #maxDeliveries: number;
   readonly #lanes = new Map<string, Lane>();
   readonly #tickets = new Map<number, Ticket>();
+  /** One for each read from NATS. A waiting job keeps that whole read in memory, and so is charged for it. */
+  readonly #chunks = new WeakMap<ArrayBufferLike, Chunk>();
   /** The jobs that have not ended, in the dispatcher or with a dead letter on its way. */
   readonly #active = new Set<Job>();
   /** A job that must run alone, and those behind it. */
@@ -70,10 +75,11 @@ export class Workshop implements JobSink {
     progressed() {},
   };
 
-  constructor(bus: Bus, pushes: Pushes, publisher: Publisher, options: WorkerOptions, maxDeliveries: number) {
+  constructor(bus: Bus, pushes: Pushes, streams: Streams, options: WorkerOptions, maxDeliveries: number) {
     this.#bus = bus;
     this.#pushes = pushes;
-    this.#publisher = publisher;
+    this.#deadLetters = new Publisher(bus, () => streams.dead());
+    this.#trials = new Publisher(bus, () => streams.trials());
     this.#options = options;
     this.#maxDeliveries = maxDeliveries;
     this.dispatcher = new Dispatcher({
@@ -97,6 +103,13 @@ export class Workshop implements JobSink {
     this.#advance();
   }
 
+  nudge(): void {
+    for (const typeName of this.plans.keys()) {
+      const consumer = this.dispatcher.find(typeName);
+      if (consumer?.busy === 0) consumer.hurry();
+    }
+  }
+
   #advance(): void {
     for (let job = this.#line.first; job !== undefined && this.#trial === undefined; job = this.#line.first) {
       const suspect = job.deliveries >= Math.max(this.#maxDeliveries, 2);
@@ -118,23 +131,18 @@ export class Workshop implements JobSink {
    */
   async #tryAlone(job: Job): Promise<void> {
     this.#trial = job;
-    const record = new Letter(`${this.#bus.names.prefix}.trial`, new Uint8Array(), {}, job.stamp);
-    if (!(await this.#store(record))) return;
+    const record = new Letter(this.#bus.names.trial, new Uint8Array(), {}, job.stamp);
+    await this.#trials.store([record], false).catch(ignore);
+    if (this.#abandoned) return;
     const why = `workers did not finish this message in ${job.deliveries - 1} deliveries, the last with no other running`;
     this.#dispatch(job, record.known ? new StatusError('too_many_deliveries', why) : undefined);
     this.dispatcher.hurry();
   }
 
-  /** `false` means that the worker has shut down meanwhile. */
-  async #store(letter: Letter): Promise<boolean> {
-    await this.#publisher.store([letter], false).catch(() => {});
-    return !this.#abandoned;
-  }
-
   #dispatch(job: Job, verdict?: Error): void {
-    const { subject, data, headers } = job.message;
+    const { subject, data } = job.message;
     const typeName = unescapeText(this.#bus.names.typeIn(subject));
-    const sender = this.#pushes.senderOf(job.message);
+    const sender = this.#pushes.senderOf(job.headers);
     const [name, fault] = verdict ? [`none ${job.stamp}`, verdict] : this.#laneOf(job, typeName, sender);
     const lane = this.#lanes.get(name) ?? {
       name,
@@ -142,18 +150,20 @@ export class Workshop implements JobSink {
       tickets: 0,
     };
     if (lane.tickets++ === 0) this.#lanes.set(name, lane);
-    const id = textOf(headers, HEADER.id)?.replace(/(\/\d+)+$/, '') ?? job.stamp;
+    const id = textOf(job.headers, HEADER.id)?.replace(/(\/\d+)+$/, '') ?? job.stamp;
     const ticket = { job, lane, sender, id, verdict: fault };
     const call = ++this.#calls;
     this.#tickets.set(call, ticket);
-    const frame = { key: typeName, chunk: new Chunk(data), start: 0, end: data.length, header: ticket, call };
-    lane.inbox.accept(frame);
+    const { buffer, byteOffset: start, length } = data;
+    const chunk = this.#chunks.get(buffer) ?? new Chunk(new Uint8Array(buffer));
+    this.#chunks.set(buffer, chunk);
+    lane.inbox.accept({ key: typeName, chunk, start, end: start + length, header: ticket, call });
   }
 
   /** The gateway's ordering, unless the handler has its own. */
-  #laneOf({ message, stamp }: Job, typeName: string, sender: Sender): [name: string, fault?: Error] {
+  #laneOf({ message, headers, stamp }: Job, typeName: string, sender: Sender): [name: string, fault?: Error] {
     const { ordering, type } = this.plans.get(typeName) ?? {};
-    const order = message.headers?.get(HEADER.order) || 'connection';
+    const order = headers?.get(HEADER.order) || 'connection';
     if (typeof ordering !== 'function') {
       if (ordering === 'none' || order === 'none') return [`none ${stamp}`];
       return [order === 'connection' ? `connection ${sender.id}` : `${order} ${typeName}`];
@@ -180,27 +190,25 @@ export class Workshop implements JobSink {
 
   #giveUp(reported: Failure<unknown>, delivery: Delivery): void {
     const { job, sender, id } = this.#redeem(delivery.call as number);
-    const { code, error } = reported;
-    const subject = this.#bus.names.typeIn(job.message.subject);
     const failure = { ...reported, connection: sender };
     reportFailure(this.#bus.log, failure, () => ({ peer: peerOf(sender), messageId: id }), this.#options.onFailure);
     if (this.#abandoned) return;
     if (failure.type !== undefined && !delivery.consumer.settings.deadLetters) this.#end(job);
-    else void this.#bury(job, subject, { [HEADER.originalId]: escapeText(id), ...causeOf(code, error) });
+    else void this.#bury(job, delivery.chunk, { id, code: failure.code, error: failure.error });
   }
 
-  /** The original is acknowledged only once its dead letter is stored. */
-  async #bury(job: Job, subject: string, cause: Fields): Promise<void> {
-    const { data, headers } = job.message;
-    const kept = ORIGIN_HEADERS.map((name) => [name, headers?.values(name)[0]]);
-    // Where another program has stored a message with no room for more headers, the payload matters most.
-    for (const fields of [{ ...Object.fromEntries(kept), ...cause }, {}]) {
-      const letter = new Letter(this.#bus.names.dead(subject), data, fields, job.stamp);
-      if (!(await this.#store(letter))) return;
-      if (letter.rejection === undefined) return this.#end(job);
+  /** The original is acknowledged only once its dead letter is stored, and counts against the byte limit until then. */
+  async #bury(job: Job, chunk: Chunk, cause: Cause): Promise<void> {
+    const { budget } = this.dispatcher;
+    if (chunk.holders++ === 0) budget.used += chunk.bytes.length;
+    try {
+      await storeDeadLetter(this.#bus, this.#deadLetters, job, cause);
+    } catch {
+      // The worker has shut down, and hands the job back.
+      return;
     }
-    const why = 'a dead letter is too large for its stream, so the message stays unacknowledged; raise the limit';
-    this.#bus.log.limited('error', 'dead_letters', () => [{ seq: job.seq }, why]);
+    if (--chunk.holders === 0) budget.release(chunk.bytes.length);
+    if (!this.#abandoned) this.#end(job);
   }
 
   #end(job: Job): void {
@@ -215,7 +223,7 @@ export class Workshop implements JobSink {
     } else if (this.#active.size === 0) queueMicrotask(() => this.#advance());
   }
 
-  /** Stops every unfinished job, and returns them. */
+  /** Stops for good, and returns the unfinished jobs. */
   abandon(error: TagwireError): Job[] {
     this.#abandoned = true;
     const jobs = [...this.#active, ...this.#line.extract(() => true)];
@@ -225,13 +233,9 @@ export class Workshop implements JobSink {
     this.dispatcher.evict(undefined, error);
     for (const { inbox } of lanes) inbox.abort(error);
     this.dispatcher.interrupt(error);
+    this.dispatcher.close();
+    this.#deadLetters.close();
+    this.#trials.close();
     return jobs;
   }
-}
-
-/** Short enough for the room that a gateway leaves. */
-function causeOf(code: string, error: Error): Fields {
-  const clip = (text: string, most: number): string =>
-    escapeText(text.slice(0, most)).slice(0, most).replace(/%.?$/, '');
-  return { [HEADER.code]: clip(code, 100), [HEADER.error]: clip(String(error.message), 600) };
 }

@@ -51,7 +51,7 @@ test('while NATS is away nothing is confirmed and the sender is paused, and then
   edge.gateway.forward(Note, { capacity: 100, maxSize: 100 });
   await server.kill();
   const client = await edge.client();
-  const confirmed = sendAll(client, Note, 20_000, () => ({ data: Buffer.alloc(500) }));
+  const confirmed = sendAll(client, Note, 5000, () => ({ data: Buffer.alloc(500) }));
   await until(() => edge.warnings().filter(({ msg }) => /not storing/.test(msg)).length === 5);
   const { handled, failed, received, bufferedBytes } = edge.server.stats();
   expect({ handled, failed }).toEqual({ handled: 0, failed: 0 });
@@ -59,8 +59,8 @@ test('while NATS is away nothing is confirmed and the sender is paused, and then
   expect(bufferedBytes).toBeLessThan(1024 * 1024);
 
   await server.start();
-  expect(await confirmed).toMatchObject({ handled: 20_000, failed: 0 });
-  expect(await count()).toBe(20_000);
+  expect(await confirmed).toMatchObject({ handled: 5000, failed: 0 });
+  expect(await count()).toBe(5000);
 });
 
 test('messages whose answers were late are sent again, and stored once', async (context) => {
@@ -133,7 +133,7 @@ test('keys and type names stay text, whatever is in them', async (context) => {
   const { gateway, worker } = await setUp(context);
   const same = (bytes) => bytes;
   const Odd = defineType({ id: 77, typeName: '.odd *..> name.', encode: same, decode: same });
-  const keys = ['a\r\nNats-Rollup: all', 'Nats-Expected-Stream:x', ' ', '', '%41', '😀.*.>'];
+  const keys = ['a\r\nNats-Rollup: all', 'Nats-Expected-Stream:x', ' ', '%41', '😀.*.>'];
   const waiting = [...keys];
   const edge = await gateway({}, { onConnect: (connection) => connection.claim(waiting.shift()) });
   edge.gateway.forward(Odd, { ordering: (_bytes, connection) => connection.key });

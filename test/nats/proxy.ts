@@ -20,12 +20,21 @@ function relay(from, to, keeps) {
 
 /** A way to the test's NATS server that loses chosen messages, as a change of leader does. */
 export async function startProxy(port, { toServer = (_line) => true, toClient = (_line) => true }) {
+  const clients = [];
   const proxy = net.createServer({ noDelay: true }, (client) => {
     const server = net.connect({ port, host: '127.0.0.1', noDelay: true });
+    clients.push(client);
     relay(client, server, toServer);
     relay(server, client, toClient);
   });
   await once(proxy.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => void proxy.close());
-  return { url: `nats://127.0.0.1:${proxy.address().port}` };
+  return {
+    url: `nats://127.0.0.1:${proxy.address().port}`,
+    /** Stops reading the latest connection, as a machine that has lost power does. */
+    freeze() {
+      const frozen = clients.at(-1).pause();
+      onTestFinished(() => void frozen.destroy());
+    },
+  };
 }

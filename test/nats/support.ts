@@ -4,8 +4,9 @@ import { jetstreamManager } from '@nats-io/jetstream';
 import { connect } from '@nats-io/transport-node';
 import { connectGateway, connectWorker } from 'tagwire/nats';
 import { onTestFinished } from 'vitest';
+import { Login, Metric, Note, Ping, Reading } from '../support/messages.js';
 import { needs } from '../support/programs.js';
-import { recorder, serve } from '../support/sockets.js';
+import { recorder, serve, until } from '../support/sockets.js';
 import { startNats } from './nats-server.mjs';
 
 export const needsNats = (context) => needs(context, 'nats-server', 'nats-server', '--version');
@@ -50,6 +51,17 @@ export async function setUp(context, { login = {}, ...natsOptions } = {}) {
   }
 
   return { server, gateway, worker, ...(login && (await inspect(server.url, login))) };
+}
+
+export const byKey = { ordering: (reading) => reading.key };
+
+/** NATS with a gateway that forwards Reading by its key and the rest by connection, and a client of it. */
+export async function setUpQueue(context, partitions = 2) {
+  const nats = await setUp(context);
+  const edge = await nats.gateway({ stream: { partitions } });
+  edge.gateway.forward(Reading, byKey).forward(Note).forward(Login).forward(Metric).forward(Ping);
+  const emptied = () => until(async () => (await nats.count()) === 0);
+  return { ...nats, edge, emptied, client: await edge.client() };
 }
 
 /** Sends `count` numbered messages, and returns the server's confirmation. */

@@ -7,18 +7,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Login, Metric, Note, Ping, Pong, Reading } from '../support/messages.js';
 import { gate, hex, range, until } from '../support/sockets.js';
 import { startProxy } from './proxy.js';
-import { sendAll, setUp, startPeer } from './support.js';
-
-const byKey = { ordering: (reading) => reading.key };
-
-/** NATS with a gateway that forwards Reading by its key and the rest by connection, and a client of it. */
-async function setUpQueue(context, partitions = 2) {
-  const nats = await setUp(context);
-  const edge = await nats.gateway({ stream: { partitions } });
-  edge.gateway.forward(Reading, byKey).forward(Note).forward(Login).forward(Metric).forward(Ping);
-  const emptied = () => until(async () => (await nats.count()) === 0);
-  return { ...nats, edge, emptied, client: await edge.client() };
-}
+import { byKey, sendAll, setUp, setUpQueue, startPeer } from './support.js';
 
 test('a worker that starts late gets what was stored, in the order of its connection across types', async (context) => {
   const { client, worker: join, emptied } = await setUpQueue(context);
