@@ -15,7 +15,7 @@ function isLoopback(host: string): boolean {
 /** Digests have one length, so comparing them gives away neither the token nor its length. */
 const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
 
-function refuse(why: string): never {
+export function refuse(why: string): never {
   throw new TagwireError('bad_option', why);
 }
 

@@ -1,11 +1,12 @@
 import { createServer } from 'node:http';
 import type { AddressInfo, Socket } from 'node:net';
-import { checkKeys, TagwireError } from '../errors.js';
+import { checkKeys, ignore, TagwireError } from '../errors.js';
 import { bind } from '../server/bind.js';
 import { addressOf } from '../transport/address.js';
 import { Access } from './access.js';
 import { Router } from './routes.js';
 import type { Source } from './snapshot.js';
+import { Sockets } from './sockets.js';
 
 export interface AdminOptions {
   /** 9998 by default; 0 picks a free one. */
@@ -26,10 +27,6 @@ export interface Admin {
 }
 
 const DEFAULT_PORT = 9998;
-/** Within the descriptors that the default `maxConnections` leaves free. */
-const MOST_SOCKETS = 64;
-/** To take the last answer and send the next request. */
-const PATIENCE_MS = 30_000;
 
 const HEADERS = {
   'cache-control': 'no-store',
@@ -49,35 +46,15 @@ export async function serveAdmin(source: Source, options: AdminOptions = {}): Pr
   checkKeys(options, ['port', 'host', 'token', 'allowedHosts'], 'startAdmin');
   const address = addressOf({ host: options.host, port: options.port ?? DEFAULT_PORT });
   const router = new Router(source, new Access(address.host, options.token, options.allowedHosts));
-  /** The sockets that no answer is being made for, the longest waiting first, and the rest. */
-  const waiting = new Map<Socket, NodeJS.Timeout>();
-  const sockets = new Set<Socket>();
+  const sockets = new Sockets();
 
-  const stopWaiting = (socket: Socket): void => {
-    clearTimeout(waiting.get(socket));
-    waiting.delete(socket);
-  };
-  const wait = (socket: Socket): void => {
-    stopWaiting(socket);
-    if (sockets.has(socket))
-      waiting.set(
-        socket,
-        setTimeout(() => drop(socket), PATIENCE_MS),
-      );
-  };
-  const drop = (socket: Socket): void => {
-    stopWaiting(socket);
-    sockets.delete(socket);
-    socket.destroy();
-  };
-
-  // `bind` listens on both loopback addresses. A server that is handed its sockets has no deadlines but those above.
+  // `bind` listens on both loopback addresses. A server that is handed its sockets has no deadlines but those of `Sockets`.
   const http = createServer(async (request, response) => {
     const gone = new AbortController();
     response.once('close', () => gone.abort());
-    stopWaiting(request.socket);
+    sockets.answering(request.socket);
     const { status, type, body, headers } = await router.answer(request, gone.signal);
-    wait(request.socket);
+    sockets.waiting(request.socket);
     response.writeHead(status, {
       ...HEADERS,
       ...headers,
@@ -88,24 +65,21 @@ export async function serveAdmin(source: Source, options: AdminOptions = {}): Pr
   });
 
   const accept = (socket: Socket): void => {
-    sockets.add(socket.once('close', () => drop(socket)));
-    wait(socket);
     http.emit('connection', socket);
-    // The idlest goes and not the newest, so that silent sockets cannot keep a health check out.
-    if (sockets.size > MOST_SOCKETS) drop(waiting.keys().next().value as Socket);
+    sockets.add(socket);
   };
 
   const listeners = await bind(address, accept).catch(({ message, cause }: TagwireError) => {
     throw new TagwireError('listen_failed', `the admin server ${message.replace('--port', '--admin-port')}`, { cause });
   });
   // A failed accept costs one request, and must not end the process that is being watched.
-  for (const listener of listeners) listener.on('error', () => {});
+  for (const listener of listeners) listener.on('error', ignore);
 
   return {
     port: (listeners[0].address() as AddressInfo).port,
     async close() {
       const closed = listeners.map((listener) => new Promise((resolve) => listener.close(resolve)));
-      for (const socket of sockets) drop(socket);
+      sockets.close();
       await Promise.all(closed);
     },
   };

@@ -93,10 +93,11 @@ function tally(label: string, counts: Record<string, number>, labels: Labels = {
 /** A snapshot in Prometheus's text format. */
 export function renderMetrics(snapshot: Snapshot): Promise<string> {
   const types = Object.entries(snapshot.types);
-  const byType = (pick: (stats: TypeSnapshot) => number | null): Sample[] =>
-    types.map(([type, stats]) => ({ labels: { type }, value: pick(stats) }));
+  const byType = (key: Exclude<keyof TypeSnapshot, 'failures' | 'handlerTime'>): Sample[] =>
+    types.map(([type, stats]) => ({ labels: { type }, value: stats[key] }));
+  const oldest = types.map(([type, stats]) => ({ labels: { type }, value: stats.oldestTaskMs / 1000 }));
   const counted = (key: Exclude<keyof Counts, 'failures'>): Sample[] => [
-    ...byType((stats) => stats[key]),
+    ...byType(key),
     { labels: { type: UNKNOWN }, value: snapshot.unknown[key] },
   ];
   const failures = [
@@ -109,36 +110,12 @@ export function renderMetrics(snapshot: Snapshot): Promise<string> {
     counter('tagwire_messages_failed_total', 'Messages that failed.', failures),
     gauge('tagwire_messages_pending', 'Messages read and not finished.', counted('pending')),
     counter('tagwire_received_bytes_total', 'Payload bytes read.', counted('bytes')),
-    gauge(
-      'tagwire_channel_depth',
-      'Messages in the channel.',
-      byType((stats) => stats.queued),
-    ),
-    gauge(
-      'tagwire_channel_capacity',
-      'Messages that the channel can hold.',
-      byType((stats) => stats.capacity),
-    ),
-    gauge(
-      'tagwire_channel_waiting_connections',
-      'Connections paused until the channel has room.',
-      byType((stats) => stats.waiting),
-    ),
-    gauge(
-      'tagwire_tasks_busy',
-      'Handlers running.',
-      byType((stats) => stats.busy),
-    ),
-    gauge(
-      'tagwire_tasks_limit',
-      'Handlers that may run at once.',
-      byType((stats) => stats.concurrency),
-    ),
-    gauge(
-      'tagwire_oldest_task_age_seconds',
-      'Age of the longest-running handler.',
-      byType((stats) => stats.oldestTaskMs / 1000),
-    ),
+    gauge('tagwire_channel_depth', 'Messages in the channel.', byType('queued')),
+    gauge('tagwire_channel_capacity', 'Messages that the channel can hold.', byType('capacity')),
+    gauge('tagwire_channel_waiting_connections', 'Connections paused until the channel has room.', byType('waiting')),
+    gauge('tagwire_tasks_busy', 'Handlers running.', byType('busy')),
+    gauge('tagwire_tasks_limit', 'Handlers that may run at once.', byType('concurrency')),
+    gauge('tagwire_oldest_task_age_seconds', 'Age of the longest-running handler.', oldest),
     histogram(
       'tagwire_handler_duration_seconds',
       'Time in a handler, estimated from samples.',

@@ -3,7 +3,7 @@ import type { IncomingMessage } from 'node:http';
 import { createRequire } from 'node:module';
 import { extname } from 'node:path';
 import { suggest, TagwireError, toError } from '../errors.js';
-import { type Access, isCrossSite } from './access.js';
+import { type Access, isCrossSite, refuse } from './access.js';
 import { BOUNDS } from './histogram.js';
 import { METRICS_TYPE, renderMetrics } from './metrics.js';
 import type { ProfileRequest, Source } from './snapshot.js';
@@ -59,9 +59,6 @@ const ASSETS = new Map<string, Route>([
 ]);
 
 function profileRequestOf(query: URLSearchParams): ProfileRequest {
-  const refuse = (why: string): never => {
-    throw new TagwireError('bad_option', why);
-  };
   for (const key of query.keys())
     if (key !== 'seconds' && key !== 'worker') refuse('a profile takes only seconds and worker');
   const [seconds, worker] = [Number(query.get('seconds') ?? 10), query.get('worker')];

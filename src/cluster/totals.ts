@@ -1,22 +1,12 @@
-import {
-  mergeTasks,
-  type ProfileRequest,
-  remainsOf,
-  type Snapshot,
-  type Source,
-  sumSnapshots,
-  type TaskList,
-} from '../admin/snapshot.js';
+import type { ProfileRequest, Snapshot, Source, TaskList } from '../admin/snapshot.js';
+import { mergeTasks, remainsOf, sumOf, sumSnapshots } from '../admin/sums.js';
 import { TagwireError } from '../errors.js';
 import { type Member, PATIENCE_MS, within } from './member.js';
 import type { ClusterStats, Report } from './protocol.js';
 
-const NOTHING: ClusterStats = { received: 0, handled: 0, failed: 0, pending: 0, connections: 0, workers: 0 };
-
 function sumStats(reports: readonly Report[]): ClusterStats {
-  const sum = { ...NOTHING };
-  for (const { stats } of reports) for (const key of Object.keys(sum) as (keyof ClusterStats)[]) sum[key] += stats[key];
-  return sum;
+  const all = reports.map(({ stats }) => stats);
+  return sumOf(all, 'received', 'handled', 'failed', 'pending', 'connections', 'workers');
 }
 
 const snapshotOf = (reports: readonly Report[]): Snapshot =>
@@ -27,7 +17,7 @@ export class Totals implements Source {
   /** Cleared when shutdown starts, so that a balancer hears of it before any worker does. */
   ready = true;
   readonly #members: ReadonlySet<Member>;
-  #remains: Report = { stats: NOTHING };
+  #remains: Report = { stats: sumStats([]) };
 
   constructor(members: ReadonlySet<Member>) {
     this.#members = members;

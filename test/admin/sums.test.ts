@@ -3,7 +3,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { serveAdmin } from '../../src/admin/http.js';
 import { renderMetrics } from '../../src/admin/metrics.js';
 import { Probe } from '../../src/admin/probe.js';
-import { mergeTasks, remainsOf, sumSnapshots } from '../../src/admin/snapshot.js';
+import { mergeTasks, remainsOf, sumSnapshots } from '../../src/admin/sums.js';
 import { Note, Oops, Ping } from '../support/messages.js';
 import { frame, gate, serve, until } from '../support/sockets.js';
 import { ask, samplesIn, sendAll } from './support.js';

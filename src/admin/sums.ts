@@ -1,0 +1,111 @@
+// Several processes' figures as one.
+import type { Counts } from '../dispatch/stats.js';
+import { sumHistograms } from './histogram.js';
+import {
+  failureKey,
+  MOST_FAILURES,
+  MOST_TASKS,
+  type RecentFailure,
+  type Snapshot,
+  type TaskList,
+  type TypeSnapshot,
+} from './snapshot.js';
+
+export function sumOf<Key extends string>(parts: readonly Record<Key, number>[], ...keys: Key[]): Record<Key, number> {
+  const sums = keys.map((key) => [key, parts.reduce((total, part) => total + part[key], 0)]);
+  return Object.fromEntries(sums);
+}
+
+function sumLimits(limits: (number | null)[]): number | null {
+  return limits.reduce((total, limit) => (total === null || limit === null ? null : total + limit), 0);
+}
+
+/** Joins the values that share a name. It goes through a Map, since a name may be `__proto__`. */
+function joinByName<Value>(entries: [string, Value][], join: (values: Value[]) => Value): Record<string, Value> {
+  const groups = new Map<string, Value[]>();
+  for (const [name, value] of entries) groups.set(name, [...(groups.get(name) ?? []), value]);
+  return Object.fromEntries(Array.from(groups, ([name, values]) => [name, join(values)]));
+}
+
+function sumTallies(tallies: Record<string, number>[]): Record<string, number> {
+  return joinByName<number>(tallies.flatMap(Object.entries), (counts) => counts.reduce((a, b) => a + b));
+}
+
+function sumCounts(parts: readonly Counts[]): Counts {
+  const failures = sumTallies(parts.map((part) => part.failures));
+  return { ...sumOf(parts, 'received', 'handled', 'failed', 'pending', 'bytes'), failures };
+}
+
+function sumTypes(parts: TypeSnapshot[]): TypeSnapshot {
+  return {
+    ...sumCounts(parts),
+    ...sumOf(parts, 'queued', 'busy', 'waiting'),
+    capacity: sumLimits(parts.map((part) => part.capacity)),
+    concurrency: sumLimits(parts.map((part) => part.concurrency)),
+    oldestTaskMs: Math.max(...parts.map((part) => part.oldestTaskMs)),
+    handlerTime: sumHistograms(parts.map((part) => part.handlerTime)),
+  };
+}
+
+function mergeFailures(failures: RecentFailure[]): RecentFailure[] {
+  const newestFirst = (a: RecentFailure, b: RecentFailure): number => b.time - a.time;
+  const merged = joinByName(
+    failures.sort(newestFirst).map((each) => [failureKey(each.kind, each.type, each.code), each]),
+    (alike) => ({ ...alike[0], ...sumOf(alike, 'count') }),
+  );
+  return Object.values(merged).slice(0, MOST_FAILURES);
+}
+
+/** Several processes as one. The sum is ready while any of them is, so the sum of none is not. */
+export function sumSnapshots(parts: readonly Snapshot[]): Snapshot {
+  const time = Date.now();
+  return {
+    ready: parts.some((part) => part.ready),
+    time,
+    startTime: Math.min(time, ...parts.map((part) => part.startTime)),
+    ...sumCounts(parts),
+    ...sumOf(parts, 'processes', 'connections', 'bufferedBytes', 'unsentBytes', 'cpuSeconds', 'residentBytes'),
+    closes: sumTallies(parts.map((part) => part.closes)),
+    maxConnections: sumLimits(parts.map((part) => part.maxConnections)),
+    maxBufferedBytes: sumLimits(parts.map((part) => part.maxBufferedBytes)),
+    types: joinByName(
+      parts.flatMap((part) => Object.entries(part.types)),
+      sumTypes,
+    ),
+    unknown: sumCounts(parts.map((part) => part.unknown)),
+    eventLoopDelay: sumHistograms(parts.map((part) => part.eventLoopDelay)),
+    recentFailures: mergeFailures(parts.flatMap((part) => part.recentFailures)),
+  };
+}
+
+/**
+ * What is left of a process that has ended: its counters, with every gauge at 0. Keep it in the sum, because
+ * Prometheus takes a counter that falls for one that started again from 0, and reports a burst that never was.
+ */
+export function remainsOf(last: Snapshot): Snapshot {
+  const idle = { pending: 0, queued: 0, capacity: 0, busy: 0, concurrency: 0, waiting: 0, oldestTaskMs: 0 };
+  return {
+    ...last,
+    ready: false,
+    processes: 0,
+    pending: 0,
+    connections: 0,
+    maxConnections: 0,
+    bufferedBytes: 0,
+    maxBufferedBytes: 0,
+    unsentBytes: 0,
+    residentBytes: 0,
+    types: Object.fromEntries(Object.entries(last.types).map(([name, type]) => [name, { ...type, ...idle }])),
+    unknown: { ...last.unknown, pending: 0 },
+  };
+}
+
+/** The tasks of several processes, by worker number, as one list. */
+export function mergeTasks(lists: Iterable<readonly [worker: number, list: TaskList]>): TaskList {
+  const all = [...lists];
+  const tasks = all.flatMap(([worker, list]) => list.tasks.map((task) => ({ ...task, worker })));
+  return {
+    total: all.reduce((total, [, list]) => total + list.total, 0),
+    tasks: tasks.sort((a, b) => b.ageMs - a.ageMs).slice(0, MOST_TASKS),
+  };
+}
