@@ -5,6 +5,7 @@ import { TagwireError } from '../errors.js';
 import { closeLostHandoffs } from './handoffs.js';
 import { Ipc, unpackError } from './ipc.js';
 import {
+  GRACE_MS,
   ORDERS_VARIABLE,
   type Orders,
   type PrimaryMethods,
@@ -17,8 +18,6 @@ import { Relay } from './relay.js';
 
 /** How long a busy worker may keep a report or a health check waiting. */
 export const PATIENCE_MS = 500;
-/** Past its shutdown deadline, for a worker to clean up and exit. */
-const GRACE_MS = 2000;
 
 /** Resolves as `promise` does, or with nothing after `ms`. */
 export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefined> {

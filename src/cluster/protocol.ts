@@ -7,6 +7,8 @@ export const ORDERS_VARIABLE = 'TAGWIRE_WORKER';
 
 /** How long a shutdown may take, unless told otherwise. */
 export const SHUTDOWN_MS = 10_000;
+/** Past its shutdown deadline, for a worker to clean up and exit. */
+export const GRACE_MS = 2000;
 export const MOST_WORKERS = 1024;
 
 export interface Orders<Extra = unknown> {

@@ -4,6 +4,7 @@ import { TagwireError } from '../errors.js';
 import { Server } from '../server/server.js';
 import { Ipc, packError } from './ipc.js';
 import {
+  GRACE_MS,
   ORDERS_VARIABLE,
   type Orders,
   type PrimaryMethods,
@@ -31,6 +32,7 @@ export class Worker<Extra = unknown> {
   #probe!: Probe;
   #profiling = new AbortController();
   #stopping: Promise<never> | undefined = undefined;
+  #deadline = Infinity;
 
   constructor() {
     const orders = process.env[ORDERS_VARIABLE];
@@ -65,6 +67,9 @@ export class Worker<Extra = unknown> {
       // Otherwise node:cluster exits at once, and drops what has been read.
       self.exitedAfterDisconnect = true;
       void this.stop(timeoutMs);
+      // Nobody is left to kill it, should its `close` never finish.
+      const leftMs = Math.max(0, this.#deadline - performance.now()) + GRACE_MS;
+      if (leftMs < 2 ** 31) setTimeout(() => process.exit(1), leftMs);
     });
     void this.ipc.tell('ready', this.#duty.whereabouts ?? {});
   }
@@ -76,6 +81,7 @@ export class Worker<Extra = unknown> {
 
   async #drain(timeoutMs: number): Promise<never> {
     const { server, close } = this.#duty;
+    this.#deadline = performance.now() + timeoutMs;
     const { abandoned } = await server.shutdown({ timeoutMs });
     await this.ipc.tell('stopped', { abandoned, report: this.#report() });
     try {
@@ -90,7 +96,8 @@ export class Worker<Extra = unknown> {
   #report(): Report {
     const snapshot = this.#probe?.snapshot();
     const { received, handled, failed, pending, connections } = snapshot ?? this.#duty.server.stats();
-    return { stats: { received, handled, failed, pending, connections, workers: 1 }, snapshot };
+    const workers = this.#stopping === undefined ? 1 : 0;
+    return { stats: { received, handled, failed, pending, connections, workers }, snapshot };
   }
 }
 

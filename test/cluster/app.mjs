@@ -1,6 +1,7 @@
 // A clustered program on the built package, steered by its argument and by the names of the sightings that it is sent.
 import { once } from 'node:events';
 import { existsSync } from 'node:fs';
+import net from 'node:net';
 import { createInterface } from 'node:readline';
 import { createServer, reply } from 'tagwire';
 import { startCluster } from 'tagwire/cluster';
@@ -13,6 +14,7 @@ const {
   failIn,
   exitIn,
   closeFailsIn,
+  closeHangs,
   returnsNothing,
 } = JSON.parse(process.argv[2]);
 const print = (line) => console.log(JSON.stringify(line));
@@ -42,15 +44,23 @@ async function start(worker) {
         }
       }
     },
+    leave: () => void cluster.shutdown({ timeoutMs: 500 }),
     mumble: () => void process.stdout.write('{"msg":"unfinished"}'),
   };
   server.handle(ZombieSighting, ({ name }) => actions[name]?.());
   await server.listen(listen);
   // Stands for a pool that nobody closes.
   setInterval(() => {}, 1000);
+  if (closeHangs) {
+    // A connection to this stays open for as long as the process lives.
+    const witness = net.createServer().listen({ port: 0, host: '127.0.0.1', exclusive: true });
+    await once(witness, 'listening');
+    print({ msg: 'witness', port: witness.address().port });
+  }
   function close() {
     if (closeFailsIn === worker) throw new Error('the pool would not close');
     print({ msg: 'closed', worker });
+    return closeHangs && new Promise(() => {});
   }
   return returnsNothing ? undefined : { server, close };
 }

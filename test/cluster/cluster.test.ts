@@ -210,6 +210,19 @@ describe('shutdown', () => {
     expect(await Promise.all(flushes)).toMatchObject([{ handled: 2 }, { handled: 2 }]);
     await Promise.all(workers.map(({ client }) => client.closed));
   });
+
+  test('ends a worker whose close function hangs, even with no primary to kill it', async () => {
+    const { child, workers, next, call } = await started({ workers: 1, closeHangs: true });
+    const { port } = await next('witness');
+    const witness = net.connect(port, '127.0.0.1');
+    const ended = once(witness.resume(), 'close');
+    await once(witness, 'connect');
+    workers[0].send('leave');
+    await next('closed');
+    expect(await call('stats')).toMatchObject({ workers: 0 });
+    child.kill('SIGKILL');
+    await ended;
+  });
 });
 
 describe('output', () => {
