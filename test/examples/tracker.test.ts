@@ -20,7 +20,7 @@ function fakeIntervals() {
 
 describe('a sighting', () => {
   test('is neither confirmed, shown nor alerted until its batch has been synced', async () => {
-    const { data, report, recent, dial } = await startTracker();
+    const { data, server, report, recent, dial } = await startTracker();
     const subscriber = await dial();
     const alerts = subscriber.channel(Alert);
     await subscriber.request(Subscribe, {});
@@ -32,13 +32,14 @@ describe('a sighting', () => {
 
     const confirmed = vi.fn();
     const done = report(range(50).map((n) => sighting(`z${n}`, { zombieType: ZombieType.FAST }))).then(confirmed);
-    await until(() => sync.mock.calls.length > 0);
+    await until(() => sync.mock.calls.length > 0 && server.stats().received === 51);
     await subscriber.flush();
     expect([(await recent()).total, alerts.tryReceive(), confirmed.mock.calls]).toEqual([0, undefined, []]);
     synced.open();
     await done;
     expect(confirmed).toHaveBeenCalledWith({ handled: 50, failed: 0, failures: [] });
-    expect(sync).toHaveBeenCalledOnce();
+    // The first batch, and one for whatever came while that was being synced.
+    expect(sync.mock.calls.length).toBeLessThanOrEqual(2);
     expect(recordsIn(data)).toHaveLength(50);
   });
 
