@@ -11,6 +11,8 @@ import { select } from './selection.js';
 import { storeSchema } from './stored.js';
 
 export const FILE = 'index.ts';
+/** How src/gen imports the runtime. */
+const OWN_RUNTIME = '../schema/runtime.js';
 
 export interface EmitOptions {
   /** The module that generated code imports its runtime from. */
@@ -32,7 +34,8 @@ export async function emit(
 ): Promise<string> {
   // What would be refused when the generated code loads is refused now.
   createSchema(root, bindings);
-  const { exported, stored } = select(root, new Set([...bindings.ids.keys(), ...[...bindings.replies].flat()]));
+  const bound = new Set([...bindings.ids.keys(), ...[...bindings.replies].flat()]);
+  const { exported, stored } = select(root, bound, runtime === OWN_RUNTIME);
   const model = createModel(exported, bindings, comments);
   const classes = declareClasses(model);
   const renamed = [...model.names.values()].filter((name) => name.local !== name.exported);

@@ -21,8 +21,11 @@ export function byName(a: protobuf.ReflectionObject, b: protobuf.ReflectionObjec
   return a.fullName < b.fullName ? -1 : 1;
 }
 
-/** Takes every declaration of the user's, and those of Google's that are used or named in `bound`. */
-export function select(root: protobuf.Root, bound: ReadonlySet<string>): Selection {
+/**
+ * Takes every declaration of the user's, and those of Google's and tagwire's that are used or named in `bound`. A copy
+ * of control.proto would otherwise take names such as `Status` from the user. `isSelf` is for tagwire's own build.
+ */
+export function select(root: protobuf.Root, bound: ReadonlySet<string>, isSelf: boolean): Selection {
   const all = [...declarations(root)].filter(
     (object) => object instanceof protobuf.Type || object instanceof protobuf.Enum,
   );
@@ -30,10 +33,13 @@ export function select(root: protobuf.Root, bound: ReadonlySet<string>): Selecti
   const isGoogles = (object: Declaration): boolean =>
     nameOf(object).startsWith('google.protobuf.') ||
     (nameOf(object).startsWith('pb.') && /google[\\/]protobuf[\\/]/.test(object.filename ?? ''));
-  const own = all.filter((object) => !isGoogles(object) || bound.has(nameOf(object)));
+  const isTagwires = (object: Declaration): boolean => !isSelf && nameOf(object).startsWith('tagwire.v1.');
+  const own = all.filter((object) => !(isGoogles(object) || isTagwires(object)) || bound.has(nameOf(object)));
   const exported = reach(own, (type) => ownFields(type).map(namedType));
   // An Any may hold any well-known type that was imported, and its JSON form needs that type's fields.
-  const packable = all.filter((object) => !/(descriptor|features|options)\.proto$/.test(object.filename ?? ''));
+  const packable = all.filter(
+    (object) => !/(descriptor|features|options)\.proto$/.test(object.filename ?? '') && !isTagwires(object),
+  );
   const stored = reach(own, (type) => [
     ...type.fieldsArray.flatMap((field) => [field.resolvedType, field.declaringField?.parent]),
     ...(nameOf(type) === 'google.protobuf.Any' ? packable : []),

@@ -128,3 +128,11 @@ test("tagwire's own .proto files are copied out once, and can be checked", async
   project.write(`vendor/${name}`, 'package mine;');
   await expect(copyProtos(folder)).rejects.toThrow(/would be overwritten/);
 });
+
+test("a copy of tagwire's files among the user's changes nothing in the generated code", async () => {
+  const project = createProject({ 'proto/a.proto': 'syntax = "proto3"; package acme; message Status {}' });
+  const options = { proto: project.path('proto'), out: project.path('gen') };
+  await generate(options);
+  await copyProtos(project.path('proto'));
+  expect((await generate(options)).written).toEqual([]);
+});
