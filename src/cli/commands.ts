@@ -65,7 +65,7 @@ export const COMMANDS: Record<string, CommandSpec> = {
     examples: [
       'tagwire send',
       `tagwire send '{"name":"Ada","longitude":-0.1,"latitude":51.5}'`,
-      `tagwire send --proto proto Ping 'n: 7'`,
+      `tagwire send --proto proto Ping 'sent_at: 7'`,
       'tagwire send --proto proto --file dead-letters.jsonl',
     ],
     module: './send.js',
@@ -131,7 +131,7 @@ export const COMMANDS: Record<string, CommandSpec> = {
     ],
     examples: [
       'tagwire bench --connections 8 --duration 5s',
-      `tagwire bench --proto proto Ping '{"n":1}' --request --rate 20000 --json`,
+      `tagwire bench --proto proto Ping '{"sentAt":1}' --request --rate 20000 --json`,
     ],
     module: './bench.js',
   },

@@ -1,6 +1,6 @@
 // Finds the layouts that fit some bytes. Tens of thousands are tried, so they are interpreted here and not compiled;
 // nearly all fail at the first frame.
-import { type Item, LENGTH_NAMES, PRESETS, parseItems } from '../framing/items.js';
+import { FIRST_CONTROL_ID, type Item, LENGTH_NAMES, PRESETS, parseItems } from '../framing/items.js';
 import { isProtobuf } from '../transport/diagnose.js';
 
 export interface Guess {
@@ -109,7 +109,9 @@ function attempt(items: Item[], bytes: Buffer, isWhole: boolean): Trial | undefi
   const text = items.map((item) => item.text).join(',');
   const preset = [...PRESETS].find(([, each]) => each === text)?.[0];
   const score = (good + (position - good) / 4) / size;
-  const cost = (preset ? 0.5 : headerCost(items)) + framesCost(frames);
+  // In the default layout, the huge ids of control frames are no oddity.
+  const plain = preset === 'default' ? frames.filter(({ id = 0 }) => id < FIRST_CONTROL_ID) : frames;
+  const cost = (preset ? 0.5 : headerCost(items)) + (plain.length > 0 ? framesCost(plain) : 0);
   return { layout: preset ?? text, fit: good / size, frames, bad, leftOver: size - position, score, cost };
 }
 

@@ -36,6 +36,13 @@ export async function loadHandlers<Target = Server>(file: string): Promise<Handl
   if (/\.[cm]?ts$/.test(path)) await allowTypeScript(path);
   const loaded = await import(pathToFileURL(path).href).catch((thrown) => {
     const { stack, message } = toError(thrown);
+    if (
+      thrown instanceof SyntaxError &&
+      /token 'export'|import statement outside/.test(message) &&
+      stack?.startsWith(path)
+    ) {
+      throw usage(`Node took ${file} for CommonJS; end its name in .mjs, or set "type": "module" in package.json`);
+    }
     const told = stack?.includes(path) ? stack.replace(/\n +at .*node:.*/g, '') : undefined;
     // Node keeps the place of a module's syntax error to itself.
     const where = thrown instanceof SyntaxError ? `; node --check ${file} shows where` : '';

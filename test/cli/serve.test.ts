@@ -91,13 +91,19 @@ test.each([
   [['--handlers', 'absent.mjs'], /cannot read absent.mjs: there is no such file/],
   [['--handlers', 'empty.mjs'], /needs a default export/],
   [['--handlers', 'broken.mjs'], /cannot load broken.mjs: .*node --check/],
+  [['--handlers', 'module.cjs'], /took module.cjs for CommonJS; end its name in .mjs/],
   [['--proto', 'plain.proto'], /no message of the schema has a type id; give ids with --id/],
   [['--layout', 'delimited'], /needs a route.*--message/],
   [['--tls-cert', cert('server.pem')], /--tls-cert and --tls-key go together/],
   [['--tls-ca', cert('ca.pem')], /needs --tls-cert and --tls-key/],
   [['--tls'], /needs --tls-cert and --tls-key/],
 ])('serve %j is refused with its cause', async (args, cause) => {
-  const cwd = folder({ 'empty.mjs': '', 'broken.mjs': 'export default (', 'plain.proto': 'message A {}' });
+  const cwd = folder({
+    'empty.mjs': '',
+    'module.cjs': 'export default () => {};',
+    'broken.mjs': 'export default (',
+    'plain.proto': 'message A {}',
+  });
   const { code, stderr } = await tagwire(['serve', '--port', 0, ...args], { cwd });
   expect([code, stderr]).toEqual([2, expect.stringMatching(cause)]);
 });

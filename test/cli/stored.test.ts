@@ -27,6 +27,10 @@ test('a stored capture decodes in both directions', async () => {
   ]);
 });
 
+test.each(['server', 'client'])('--guess knows the control frames in a capture of bytes to a %s', async (to) => {
+  expect((await run('decode', '--guess', `capture-1.to-${to}.bin`)).lines[0].layout).toBe('default');
+});
+
 test('a stored capture replays to a server', async () => {
   const server = await listening(['serve', '--proto', 'shop.proto'], { cwd });
   const { stderr } = await run('send', '--raw', '--file', 'capture-1.to-server.bin', '--port', server.port);
