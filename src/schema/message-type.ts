@@ -1,6 +1,6 @@
 import { isUint8Array } from 'node:util/types';
 import type { Codec } from '../codec/codec.js';
-import { type Chunk, copy } from '../codec/read.js';
+import { type Chunk, copy, startCounting } from '../codec/read.js';
 import type { MessageShape } from '../codec/shape.js';
 import { checkKeys, peerError, TagwireError, toError } from '../errors.js';
 import { FIRST_CONTROL_ID } from '../framing/items.js';
@@ -89,7 +89,8 @@ function adopt(type: MessageType): TypeInfo {
   }
   if (type.id !== undefined) checkId(type.id, type.typeName);
   const codec: Codec = {
-    read(chunk: Chunk, start: number, end: number): unknown {
+    read(chunk: Chunk, start: number, end: number, maxObjects: number): unknown {
+      startCounting(maxObjects);
       try {
         // Other runtimes keep views of their input, so they get bytes of their own.
         return type.decode(copy(chunk.bytes, start, end));
