@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { readConfig } from '../../src/cli/config.js';
+import { needs } from '../support/programs.js';
 import { hex } from '../support/sockets.js';
 import { BIN, folder, fromRoot, listening, plainServer, tagwire } from './support.js';
 
@@ -11,9 +12,10 @@ const blocksOf = (page, language) =>
 const [proto, bytes] = ['proto', 'hex'].map((language) => blocksOf('debugging.md', language)[0]);
 const project = () => folder({ 'sensor.proto': proto, 'sensor.hex': bytes });
 
-test.each(blocksOf('debugging.md', 'console').map((block) => /^\$ (.*)\n([\s\S]*)/.exec(block).slice(1)))(
+test.for(blocksOf('debugging.md', 'console').map((block) => /^\$ (.*)\n([\s\S]*)/.exec(block).slice(1)))(
   '%s prints what the walk-through shows',
-  async (line, shown) => {
+  async ([line, shown], context) => {
+    needs(context, 'a POSIX shell with od', 'sh', '-c', 'command -v od');
     const command = ['sh', '-c', line.replace(/^tagwire/, '"$0" "$1"'), process.execPath, BIN];
     const { stdout } = await tagwire([], { command, cwd: project() });
     const [start, rest] = shown.split('…\n');
