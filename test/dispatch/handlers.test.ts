@@ -216,3 +216,16 @@ test("a context gives the payload as received, and shows nobody else's bytes", a
   expect(contexts.map(({ payload }) => [...payload])).toEqual([[], [8, 1]]);
   expect([JSON.stringify(contexts[0]), inspect(contexts[0])]).toEqual(['{"header":{}}', '{ header: {} }']);
 });
+
+test.each(['connection', 'none'])(
+  'a result that throws when it is looked at fails alone, with ordering %s',
+  async (ordering) => {
+    const { server, client } = await serve();
+    const { proxy, revoke } = Proxy.revocable({}, {});
+    revoke();
+    server.handle(Note, ({ n }) => (n === 0 ? proxy : undefined), { ordering });
+    const sender = await client();
+    for (const n of range(2)) sender.send(Note, { n });
+    expect(await sender.flush()).toMatchObject({ handled: 1, failures: [{ position: 0, code: 'internal' }] });
+  },
+);
