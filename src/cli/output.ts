@@ -8,7 +8,7 @@ const LONGEST_PAINTED = 64 * 1024;
 const HIGH_WATER = 64 * 1024;
 
 /** One line of JSON that is safe to show, whatever a peer put in it. */
-export function jsonLine(value: unknown): string {
+function jsonLine(value: unknown): string {
   return stringifyJson(value).replace(UNSAFE, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
 }
 

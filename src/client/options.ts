@@ -1,4 +1,5 @@
 import type { ConnectionOptions } from 'node:tls';
+import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import type { Failure } from '../dispatch/handler.js';
 import { checkCount, checkKeys, checkMs } from '../errors.js';
 import type { AddressOptions } from '../transport/address.js';
@@ -75,7 +76,7 @@ export function settingsOf(options: ClientOptions): ClientSettings {
   return {
     ...filled('limits', limits, {
       maxFrameBytes: 4 * MIB,
-      maxDecodedObjects: 250_000,
+      maxDecodedObjects: DEFAULT_MAX_DECODED_OBJECTS,
       maxBufferedBytes: 64 * MIB,
       maxWriteBytes: 256 * MIB,
     }),

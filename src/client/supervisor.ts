@@ -4,7 +4,7 @@ import { wait } from '../channel/wait.js';
 import { Dispatcher } from '../dispatch/dispatcher.js';
 import type { Failure } from '../dispatch/handler.js';
 import { peerError, TagwireError, toError } from '../errors.js';
-import { callHook, reportFailure } from '../transport/failures.js';
+import { callHook, reportFailure, reportUnsentReply } from '../transport/failures.js';
 import { Log } from '../transport/log.js';
 import type { Pending } from '../transport/pending.js';
 import { Wire } from '../transport/wire.js';
@@ -218,7 +218,7 @@ export class Supervisor implements UplinkOwner {
   }
 
   replyFailed(err: unknown): void {
-    this.log.limited('error', 'onFailure', () => [{ err }, 'the reply from onFailure could not be sent']);
+    reportUnsentReply(this.log, err);
   }
 
   noteDropped(error: Error): void {

@@ -1,4 +1,5 @@
 import { Queue } from '../channel/queue.js';
+import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import { Chunk } from '../codec/read.js';
 import type { Delivery } from '../dispatch/delivery.js';
 import { Dispatcher } from '../dispatch/dispatcher.js';
@@ -85,7 +86,7 @@ export class Workshop implements JobSink {
     this.dispatcher = new Dispatcher({
       direction: 'toServer',
       maxBufferedBytes: options.limits?.maxBufferedBytes ?? 256 * 1024 * 1024,
-      maxDecodedObjects: options.limits?.maxDecodedObjects ?? 250_000,
+      maxDecodedObjects: options.limits?.maxDecodedObjects ?? DEFAULT_MAX_DECODED_OBJECTS,
       onFailure: (failure, delivery) => void this.#giveUp(failure, delivery),
     });
   }

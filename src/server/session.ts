@@ -7,6 +7,7 @@ import { peerError, TagwireError, toError } from '../errors.js';
 import { Flush, Flushed, GoAway, Unsupported } from '../gen/index.js';
 import { idOf, type MessageType } from '../schema/message-type.js';
 import * as control from '../transport/control.js';
+import { reportUnsentReply } from '../transport/failures.js';
 import { Link } from '../transport/link.js';
 import { upgrade } from '../transport/upgrade.js';
 import type { Wire } from '../transport/wire.js';
@@ -183,7 +184,7 @@ export class Session extends Link {
       else this.#sendResult(delivery.call, type, message, status);
       return true;
     } catch (err) {
-      this.hub.log.limited('error', 'onFailure', () => [{ err }, 'the reply from onFailure could not be sent']);
+      reportUnsentReply(this.hub.log, err);
       return false;
     }
   }

@@ -42,3 +42,7 @@ export function reportFailure<C>(
   });
   return undefined;
 }
+
+export function reportUnsentReply(log: Log, err: unknown): void {
+  log.limited('error', 'onFailure', () => [{ err }, 'the reply from onFailure could not be sent']);
+}

@@ -242,7 +242,7 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
       this.readHolds++;
       this.intake.stop();
       this.inbox.watched = true;
-      this.requests?.rejectAll(this.lostError());
+      if (this.requests?.size) this.requests.rejectAll(this.lostError());
       this.inputOver();
     }
     this.settle();
