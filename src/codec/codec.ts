@@ -27,7 +27,6 @@ export class CompiledCodec implements Codec {
 
   read(chunk: Chunk, start: number, end: number, maxObjects: number): unknown {
     this.#decode ??= decoderOf(this.#shape);
-    state.chunk = chunk.number;
     state.objects = maxObjects;
     state.incomplete = false;
     try {

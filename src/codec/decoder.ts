@@ -4,7 +4,8 @@
 //   value = 0: varint | 1: eight bytes | 2: length, bytes | 3: fields, then a tag of wire type 4 | 5: four bytes
 //
 // Fields gather in locals, and the object is built once, at the end. Positions are offsets into the caller's bytes,
-// so nothing is sliced. scalars.ts lists the one-letter names.
+// so nothing is sliced. Encoders write fields in the order of their numbers, so straight-line code expects that first,
+// and a loop takes over from wherever it stops. scalars.ts lists the one-letter names.
 import { checkSpread, LARGE_MAP } from './collisions.js';
 import { builderOf, createCompiler, quote, type Scope } from './compiler.js';
 import { fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
@@ -12,7 +13,7 @@ import * as read from './read.js';
 import { absent, COUNT_OBJECT, isMember, READ_LENGTH, readTag, SCALARS, wireTypeOf } from './scalars.js';
 import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from './shape.js';
 import { string } from './strings.js';
-import { attach, keep, keepElement, UNKNOWN } from './unknown.js';
+import { attach, keep, keepElement, UNKNOWN, varintBytes } from './unknown.js';
 
 /** Reads to `end`, or to `endTag` in a group. A message sent in several parts merges into its `earlier` value. */
 export type Decoder = (
@@ -25,6 +26,15 @@ export type Decoder = (
   earlier: unknown,
 ) => unknown;
 
+/** The source that reads what follows one tag. */
+interface Case {
+  readonly tag: number;
+  readonly body: string;
+}
+
+/** A wider message tends to be sparse, so that trying each field in turn would cost more than it saves. */
+const MOST_EXPECTED_FIELDS = 48;
+
 const runtime = { ...read, string, fail, locate, tooDeep, attach, keep, keepElement, UNKNOWN, checkSpread };
 
 export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
@@ -34,6 +44,17 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
   const lists = slots.filter(({ field }) => field.rule === 'repeated');
   const plain = shape.plain && scope.constant(shape.plain);
   const names = scope.constant(new Map(plain ? [] : shape.fields.map((field) => [field.number, field.name])));
+  const build = `new ${scope.constant(builderOf(shape))}(${properties.map(({ local }) => local)})`;
+  const finish = (message: string): string => `return ${plain ? `${plain}.unwrap(${message})` : message};`;
+  const inOrder = slots.toSorted((a, b) => a.field.number - b.field.number);
+  const expected = `expected: {
+    ${inOrder.map(({ field, local }) => emitExpected(field, casesOf(field, local, scope))).join('\n')}
+    if (p === e && endTag === 0 && unknown === undefined) ${finish(build)}
+  }`;
+  const cases = [
+    ...slots.flatMap(({ field, local }) => casesOf(field, local, scope)),
+    ...(shape.strictExtensions?.map(extensionCase) ?? []),
+  ];
   return `function decode(b, v, p, e, depth, endTag, earlier) {
     if (depth > ${MAX_DEPTH}) tooDeep();
     if ((state.objects -= ${weightOf(shape)}) < 0) tooMany();
@@ -46,12 +67,12 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
       unknown = earlier[UNKNOWN];
     }
     try {
+      ${slots.length <= MOST_EXPECTED_FIELDS ? expected : ''}
       while (p < e) {
         start = p;
         ${readTag('tag')}
         switch (tag) {
-          ${slots.map(({ field, local }) => emitField(field, local, scope)).join('\n')}
-          ${shape.strictExtensions?.map(emitExtension).join('\n') ?? ''}
+          ${cases.map(({ tag, body }) => `case ${tag}: { ${body} continue; }`).join('\n')}
         }
         if (tag === endTag && tag !== 0) { endTag = 0; state.position = p; break; }
         p = skip(b, p, e, tag, depth);
@@ -64,13 +85,13 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
     }
     if (endTag !== 0) fail('a group never ends');
     ${missing.length > 0 ? `if (${missing.join(' || ')}) state.incomplete = true;` : ''}
-    const message = new ${scope.constant(builderOf(shape))}(${properties.map(({ local }) => local)});
+    const message = ${build};
     if (unknown !== undefined) {
       ${COUNT_OBJECT}
       unknown.owner = ${quote(shape.name)};
       attach(message, unknown);
     }
-    return ${plain ? `${plain}.unwrap(message)` : 'message'};
+    ${finish('message')}
   }`;
 });
 
@@ -80,10 +101,20 @@ function weightOf(shape: MessageShape): number {
   return 1 + Math.floor(words / 64);
 }
 
-function emitField(field: FieldShape, local: string, scope: Scope): string {
+/** Reads a field if it comes next, in the form that its schema writes. Without a required one, the loop takes over. */
+function emitExpected({ rule, packed }: FieldShape, cases: Case[]): string {
+  const { tag, body } = cases[packed ? cases.length - 1 : 0];
+  const bytes = varintBytes(tag >>> 0);
+  const comes = [`p + ${bytes.length} <= e`, ...bytes.map((byte, at) => `b[p + ${at}] === ${byte}`)].join(' && ');
+  const read = `{ tag = ${tag}; start = p; p += ${bytes.length}; ${body} }`;
+  if (rule === 'required') return `if (${comes}) ${read} else break expected;`;
+  return `${rule === 'optional' || rule === 'implicit' ? 'if' : 'while'} (${comes}) ${read}`;
+}
+
+/** A list of numbers has two cases, of which the second is packed. */
+function casesOf(field: FieldShape, local: string, scope: Scope): Case[] {
   const { type, number, rule } = field;
-  const on = (wireType: number, body: string): string =>
-    `case ${(number << 3) | wireType}: { let x; ${body} continue; }`;
+  const on = (wireType: number, body: string): Case[] => [{ tag: (number << 3) | wireType, body: `let x; ${body}` }];
   /** A number that a closed enum lacks is an unknown field. */
   const store = (statement: string, otherwise = 'keep(unknown, b, start, p)'): string =>
     field.closed ? `if (${isMember(field.closed, scope)}) ${statement} else unknown = ${otherwise};` : statement;
@@ -103,7 +134,7 @@ function emitField(field: FieldShape, local: string, scope: Scope): string {
       const e = p + n;
       while (p < e) { const from = p; ${value} ${element} }
     }`;
-    return single + on(2, packed);
+    return [...single, ...on(2, packed)];
   }
   if (field.oneof === undefined) return on(wireTypeOf(field), emitValue(field, local, scope) + store(`${local} = x;`));
   const earlier = `${local}?.$case === ${quote(field.name)} ? ${local}.value : undefined`;
@@ -111,12 +142,9 @@ function emitField(field: FieldShape, local: string, scope: Scope): string {
   return on(wireTypeOf(field), emitValue(field, earlier, scope) + store(choose));
 }
 
-function emitExtension(number: number): string {
-  return `case ${(number << 3) | 2}: {
-    ${READ_LENGTH} string(b, v, p, n, true); p += n;
-    unknown = keep(unknown, b, start, p);
-    continue;
-  }`;
+function extensionCase(number: number): Case {
+  const body = `${READ_LENGTH} string(b, v, p, n, true); p += n; unknown = keep(unknown, b, start, p);`;
+  return { tag: (number << 3) | 2, body };
 }
 
 function emitScalar(type: Scalar, field: FieldShape): string {

@@ -1,13 +1,10 @@
 // What compiled decoders call when the one-byte fast path does not apply. Every function checks `end` itself.
 import { fail, MAX_DEPTH, tooDeep } from './fault.js';
 
-let chunks = 0;
-
 /** Bytes that will not change, with a view over the same range, made once for all the frames in them. */
 export class Chunk {
   readonly bytes: Buffer;
   readonly view: DataView;
-  readonly number = ++chunks;
   /** How many unfinished messages keep it in memory. */
   holders = 0;
 
@@ -19,8 +16,6 @@ export class Chunk {
 
 /** Second results, kept here so that nothing is allocated to return them. Decoding runs no foreign code. */
 export const state = {
-  /** The number of the chunk being decoded. */
-  chunk: 0,
   /** Where the last varint or group ended. */
   position: 0,
   /** How many more objects this decode may make. */

@@ -1,63 +1,81 @@
-// Making strings is most of what decoding costs, and `Buffer#toString` crosses into C++, which takes longer than a
-// short string's characters do. So one crossing makes a Latin-1 string of the next few kilobytes, and short ASCII is
-// copied out of that. `String.fromCharCode` of each byte was slower. A bare slice is faster, but pins its parent.
+// Making strings is most of what decoding costs. `Buffer#toString` crosses into C++, which takes longer than a short
+// string's characters do, so those go through `String.fromCharCode`, in a function compiled for their exact length.
+// Slicing one string for the whole read is faster, but V8 keeps the parent alive behind a slice; making it let go
+// costs as much as this does.
 import { isUtf8 } from 'node:buffer';
 import { fail } from './fault.js';
-import { state } from './read.js';
 
-const LONGEST_SHORT = 128;
-const WINDOW_BYTES = 4096;
-/** V8 copies a shorter substring, and points a longer one into its parent. */
-const SHORTEST_SLICE = 13;
-const HIGH_BITS = 0x80808080 | 0;
+/** About where the crossing becomes the cheaper way. */
+const LONGEST_SHORT = 64;
 
-/** For each count of bytes up to 16, four words with the high bits of that many bytes set. */
-const MASKS = Int32Array.from({ length: 17 * 4 }, (_, index) => {
-  const count = (index >> 2) - 4 * (index & 3);
-  return count <= 0 ? 0 : HIGH_BITS >>> (8 * Math.max(0, 4 - count));
+const range = (count: number): number[] => Array.from({ length: count }, (_, index) => index);
+
+/** A function for each length, which is compiled when that length is first met. */
+function byLength<F extends (...values: never[]) => unknown>(parameters: string, emit: (length: number) => string): F[] {
+  const functions: F[] = range(LONGEST_SHORT + 1).map((length) => {
+    const compileAndCall = (...values: never[]): unknown => {
+      functions[length] = new Function(parameters, emit(length)) as F;
+      return functions[length](...values);
+    };
+    return compileAndCall as F;
+  });
+  return functions;
+}
+
+/** Each gives `undefined` unless every byte is ASCII. It reads whole words, of which the last may overlap. */
+const fromAscii = byLength<(view: DataView, start: number) => string | undefined>('v, p', (length) => {
+  const width = length < 4 ? 1 : 4;
+  const offsets = range(Math.ceil(length / width)).map((word) => Math.min(word * width, length - width));
+  const loads = offsets.map((at, word) => `const w${word} = v.getInt${8 * width}(p + ${at}, true);`);
+  const codes = range(length).map((at) => {
+    const word = Math.floor(at / width);
+    return `(w${word} >> ${8 * (at - offsets[word])}) & 127`;
+  });
+  return `${loads.join('\n')}
+    if ((0 ${offsets.map((_, word) => `| w${word}`).join(' ')}) & ${0x80808080 | 0}) return undefined;
+    return String.fromCharCode(${codes});`;
 });
 
-/** It knows its chunk by number, so that it keeps no read buffer alive. */
-const window = { chunk: 0, start: 0, end: 0, text: '' };
-
-/** It reads up to 16 bytes past the range, and masks them off: a loop whose length varies costs a mispredicted branch. */
-function isAscii(view: DataView, start: number, size: number): boolean {
-  let seen = 0;
-  for (; size > 16; size -= 16, start += 16) {
-    seen |= view.getInt32(start, true) | view.getInt32(start + 4, true);
-    seen |= view.getInt32(start + 8, true) | view.getInt32(start + 12, true);
-  }
-  const mask = size * 4;
-  seen = (seen & HIGH_BITS) | (view.getInt32(start, true) & MASKS[mask]);
-  seen |= (view.getInt32(start + 4, true) & MASKS[mask + 1]) | (view.getInt32(start + 8, true) & MASKS[mask + 2]);
-  return (seen | (view.getInt32(start + 12, true) & MASKS[mask + 3])) === 0;
-}
-
-function moveWindow(bytes: Buffer, start: number): void {
-  window.chunk = state.chunk;
-  window.start = start;
-  window.end = Math.min(bytes.length, start + WINDOW_BYTES);
-  window.text = bytes.toString('latin1', start, window.end);
-}
+const fromUnits = byLength<(units: Uint16Array) => string>(
+  'units',
+  (length) => `return String.fromCharCode(${range(length).map((at) => `units[${at}]`)});`,
+);
+const units = new Uint16Array(LONGEST_SHORT);
 
 /** Bad UTF-8 fails when `strict`, and becomes U+FFFD otherwise, as proto2 allows. */
 export function string(bytes: Buffer, view: DataView, start: number, size: number, strict: boolean): string {
-  const end = start + size;
-  if (size > LONGEST_SHORT || end + 16 > bytes.length || !isAscii(view, start, size)) {
-    return utf8(bytes, start, end, strict);
-  }
-  if (window.chunk !== state.chunk || end > window.end || start < window.start) moveWindow(bytes, start);
-  const at = start - window.start;
-  if (size < SHORTEST_SLICE) return window.text.substring(at, at + size);
-  // Searching a concatenation makes V8 flatten it into a string of its own, which lets go of the window.
-  const first = String.fromCharCode(bytes[start]);
-  const text = first + window.text.substring(at + 1, at + size);
-  text.endsWith(first);
-  return text;
+  return (size <= LONGEST_SHORT ? fromAscii[size](view, start) : undefined) ?? utf8(bytes, start, start + size, strict);
 }
 
 function utf8(bytes: Buffer, start: number, end: number, strict: boolean): string {
+  const length = end - start <= LONGEST_SHORT ? toUnits(bytes, start, end) : -1;
+  if (length >= 0) return fromUnits[length](units);
   const text = bytes.toString(undefined, start, end);
   if (strict && text.includes('\uFFFD') && !isUtf8(bytes.subarray(start, end))) fail('the string is not valid UTF-8');
   return text;
+}
+
+/** Turns UTF-8 into UTF-16 in `units`, and returns how many there are, or -1 if it is not valid. */
+function toUnits(bytes: Buffer, position: number, end: number): number {
+  let length = 0;
+  while (position < end) {
+    let code = bytes[position++];
+    if (code > 127) {
+      const following = code < 0xe0 ? 1 : code < 0xf0 ? 2 : 3;
+      if (code < 0xc2 || code > 0xf4 || position + following > end) return -1;
+      code &= 63 >> following;
+      for (const after = position + following; position < after; position++) {
+        if ((bytes[position] & 0xc0) !== 0x80) return -1;
+        code = (code << 6) | (bytes[position] & 63);
+      }
+      if (following === 2 && (code < 0x800 || (code & 0xf800) === 0xd800)) return -1;
+      if (following === 3) {
+        if (code < 0x10000 || code > 0x10ffff) return -1;
+        units[length++] = 0xd800 | ((code - 0x10000) >> 10);
+        code = 0xdc00 | (code & 1023);
+      }
+    }
+    units[length++] = code;
+  }
+  return length;
 }

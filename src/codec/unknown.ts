@@ -35,11 +35,15 @@ export function keepElement(
   start: number,
   end: number,
 ): UnknownFields {
-  const tag: number[] = [];
-  let rest = number * 8;
-  for (; rest > 127; rest >>>= 7) tag.push((rest & 127) | 128);
-  tag.push(rest);
+  const tag = varintBytes(number * 8);
   return keep(keep(kept, tag, 0, tag.length), bytes, start, end);
+}
+
+export function varintBytes(value: number): number[] {
+  const bytes: number[] = [];
+  for (; value > 127; value >>>= 7) bytes.push((value & 127) | 128);
+  bytes.push(value);
+  return bytes;
 }
 
 export function attach(message: object, kept: UnknownFields): void {
