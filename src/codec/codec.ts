@@ -31,7 +31,7 @@ export class CompiledCodec implements Codec {
     state.incomplete = false;
     try {
       const message = this.#decode(chunk.bytes, chunk.view, start, end, 0, 0, undefined);
-      if (state.incomplete) checkRequired(this.#shape, message);
+      if ((state.incomplete as boolean) === true) checkRequired(this.#shape, message);
       return message;
     } catch (thrown) {
       throw decodeError(thrown, this.#shape.name, chunk.bytes, start, end);

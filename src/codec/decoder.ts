@@ -44,13 +44,7 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
   const lists = slots.filter(({ field }) => field.rule === 'repeated');
   const plain = shape.plain && scope.constant(shape.plain);
   const names = scope.constant(new Map(plain ? [] : shape.fields.map((field) => [field.number, field.name])));
-  const build = `new ${scope.constant(builderOf(shape))}(${properties.map(({ local }) => local)})`;
-  const finish = (message: string): string => `return ${plain ? `${plain}.unwrap(${message})` : message};`;
-  const inOrder = slots.toSorted((a, b) => a.field.number - b.field.number);
-  const expected = `expected: {
-    ${inOrder.map(({ field, local }) => emitExpected(field, casesOf(field, local, scope))).join('\n')}
-    if (p === e && endTag === 0 && unknown === undefined) ${finish(build)}
-  }`;
+  const expected = slots.length > MOST_EXPECTED_FIELDS ? [] : slots.toSorted((a, b) => a.field.number - b.field.number);
   const cases = [
     ...slots.flatMap(({ field, local }) => casesOf(field, local, scope)),
     ...(shape.strictExtensions?.map(extensionCase) ?? []),
@@ -67,7 +61,7 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
       unknown = earlier[UNKNOWN];
     }
     try {
-      ${slots.length <= MOST_EXPECTED_FIELDS ? expected : ''}
+      ${expected.map(({ field, local }) => emitExpected(field, casesOf(field, local, scope))).join('\n')}
       while (p < e) {
         start = p;
         ${readTag('tag')}
@@ -85,13 +79,13 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
     }
     if (endTag !== 0) fail('a group never ends');
     ${missing.length > 0 ? `if (${missing.join(' || ')}) state.incomplete = true;` : ''}
-    const message = ${build};
+    const message = new ${scope.constant(builderOf(shape))}(${properties.map(({ local }) => local)});
     if (unknown !== undefined) {
       ${COUNT_OBJECT}
       unknown.owner = ${quote(shape.name)};
       attach(message, unknown);
     }
-    ${finish('message')}
+    return ${plain ? `${plain}.unwrap(message)` : 'message'};
   }`;
 });
 
@@ -101,13 +95,14 @@ function weightOf(shape: MessageShape): number {
   return 1 + Math.floor(words / 64);
 }
 
-/** Reads a field if it comes next, in the form that its schema writes. Without a required one, the loop takes over. */
+/** Reads a field if it comes next, in the form that its schema writes. */
 function emitExpected({ rule, packed }: FieldShape, cases: Case[]): string {
   const { tag, body } = cases[packed ? cases.length - 1 : 0];
   const bytes = varintBytes(tag >>> 0);
   const comes = [`p + ${bytes.length} <= e`, ...bytes.map((byte, at) => `b[p + ${at}] === ${byte}`)].join(' && ');
   const read = `{ tag = ${tag}; start = p; p += ${bytes.length}; ${body} }`;
-  if (rule === 'required') return `if (${comes}) ${read} else break expected;`;
+  // V8 leaves out a branch that has never run only if it does something. It can then keep a required double unboxed.
+  if (rule === 'required') return `if (${comes}) ${read} else state.incomplete = true;`;
   return `${rule === 'optional' || rule === 'implicit' ? 'if' : 'while'} (${comes}) ${read}`;
 }
 

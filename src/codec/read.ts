@@ -20,7 +20,7 @@ export const state = {
   position: 0,
   /** How many more objects this decode may make. */
   objects: 0,
-  /** Whether some message lacked a required field, which a later part of it may still supply. */
+  /** Whether some message lacked a required field where it was expected. It may still have come later. */
   incomplete: false,
 };
 

@@ -5,51 +5,55 @@
 import { isUtf8 } from 'node:buffer';
 import { fail } from './fault.js';
 
-/** About where the crossing becomes the cheaper way. */
-const LONGEST_SHORT = 64;
+/** Past this the crossing is nearly as cheap. At 64, the compiled functions would be too large for V8 to optimise. */
+const LONGEST_SHORT = 47;
 
 const range = (count: number): number[] => Array.from({ length: count }, (_, index) => index);
 
-/** A function for each length, which is compiled when that length is first met. */
-function byLength<F extends (...values: never[]) => unknown>(parameters: string, emit: (length: number) => string): F[] {
-  const functions: F[] = range(LONGEST_SHORT + 1).map((length) => {
-    const compileAndCall = (...values: never[]): unknown => {
-      functions[length] = new Function(parameters, emit(length)) as F;
-      return functions[length](...values);
-    };
-    return compileAndCall as F;
-  });
-  return functions;
+/** A search for the case of length `n`. Branches cost less here than a `switch`, or a table of functions. */
+function emitByLength(emit: (length: number) => string, least = 0, most = LONGEST_SHORT): string {
+  if (least === most) return emit(least);
+  const middle = (least + most) >> 1;
+  return `if (n <= ${middle}) { ${emitByLength(emit, least, middle)} } else { ${emitByLength(emit, middle + 1, most)} }`;
 }
 
-/** Each gives `undefined` unless every byte is ASCII. It reads whole words, of which the last may overlap. */
-const fromAscii = byLength<(view: DataView, start: number) => string | undefined>('v, p', (length) => {
+/** Reads whole words, of which the last may overlap. */
+function emitAscii(length: number): string {
   const width = length < 4 ? 1 : 4;
   const offsets = range(Math.ceil(length / width)).map((word) => Math.min(word * width, length - width));
-  const loads = offsets.map((at, word) => `const w${word} = v.getInt${8 * width}(p + ${at}, true);`);
   const codes = range(length).map((at) => {
     const word = Math.floor(at / width);
-    return `(w${word} >> ${8 * (at - offsets[word])}) & 127`;
+    return `(w${word} >> ${8 * (at - offsets[word])}) & 255`;
   });
-  return `${loads.join('\n')}
-    if ((0 ${offsets.map((_, word) => `| w${word}`).join(' ')}) & ${0x80808080 | 0}) return undefined;
-    return String.fromCharCode(${codes});`;
-});
+  return `${offsets.map((at, word) => `const w${word} = v.getInt${8 * width}(p + ${at}, true);`).join('\n')}
+    if (((0 ${offsets.map((_, word) => `| w${word}`).join(' ')}) & ${0x80808080 | 0}) === 0) return fromCharCode(${codes});`;
+}
 
-const fromUnits = byLength<(units: Uint16Array) => string>(
-  'units',
-  (length) => `return String.fromCharCode(${range(length).map((at) => `units[${at}]`)});`,
-);
+/** Runs every length, or V8 would leave the others out, and compile the function again as each one came. */
+function compile<Source, Rest extends unknown[]>(parameters: string, emit: (length: number) => string, zeros: Source) {
+  const made = new Function(`const { fromCharCode } = String; return (${parameters}) => { ${emitByLength(emit)} };`)();
+  for (let round = 0; round < 8; round++)
+    for (let length = 0; length <= LONGEST_SHORT; length++) made(zeros, length, 0);
+  return made as (source: Source, length: number, ...rest: Rest) => string | undefined;
+}
+
 const units = new Uint16Array(LONGEST_SHORT);
+/** Gives `undefined` unless every byte is ASCII. */
+const fromAscii = compile<DataView, [start: number]>('v, n, p', emitAscii, new DataView(units.buffer));
+const fromUnits = compile<Uint16Array, []>(
+  'u, n',
+  (length) => `return fromCharCode(${range(length).map((at) => `u[${at}]`)});`,
+  units,
+);
 
 /** Bad UTF-8 fails when `strict`, and becomes U+FFFD otherwise, as proto2 allows. */
 export function string(bytes: Buffer, view: DataView, start: number, size: number, strict: boolean): string {
-  return (size <= LONGEST_SHORT ? fromAscii[size](view, start) : undefined) ?? utf8(bytes, start, start + size, strict);
+  return (size <= LONGEST_SHORT ? fromAscii(view, size, start) : undefined) ?? utf8(bytes, start, start + size, strict);
 }
 
 function utf8(bytes: Buffer, start: number, end: number, strict: boolean): string {
   const length = end - start <= LONGEST_SHORT ? toUnits(bytes, start, end) : -1;
-  if (length >= 0) return fromUnits[length](units);
+  if (length >= 0) return fromUnits(units, length) as string;
   const text = bytes.toString(undefined, start, end);
   if (strict && text.includes('\uFFFD') && !isUtf8(bytes.subarray(start, end))) fail('the string is not valid UTF-8');
   return text;

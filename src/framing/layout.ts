@@ -33,6 +33,8 @@ export interface Layout extends HeaderReader {
   /** The items that a reply echoes. */
   readonly extras: readonly IntegerItem[];
   readonly leastSize: number;
+  /** As `read`, but faster, and false for a bad header too. */
+  readView(view: DataView, start: number, end: number, into: Header): boolean;
   sizeOf(payloadSize: number, id: number, header: HeaderFields | undefined): number;
   /** Needs `sizeOf` bytes of room. Throws `bad_message` for a value that does not fit. */
   write(bytes: Buffer, start: number, payloadSize: number, id: number, header: HeaderFields | undefined): void;
@@ -59,31 +61,37 @@ const range = (count: number): number[] => Array.from({ length: count }, (_, ind
 const shiftOf = ({ kind, width }: IntegerItem, index: number): number =>
   8 * (kind === 'le' ? index : width - 1 - index);
 
-function emitRead(item: Item, v: string): string {
-  const bad = (reason: string): string => `bad(${JSON.stringify(reason)})`;
+const emitBad = (reason: string, isView: boolean): string =>
+  isView ? 'return false' : `bad(${JSON.stringify(reason)})`;
+
+function emitRead(item: Item, v: string, isView: boolean): string {
+  const byteAt = (position: string): string => (isView ? `b.getUint8(${position})` : `b[${position}]`);
+  const next = byteAt('p++');
+  const bad = (reason: string): string => emitBad(reason, isView);
   const more = 'if (p >= e) return false;';
   if (item.kind === 'constant') {
     const wrong = bad(`the header lacks the constant bytes ${item.text}`);
-    return item.bytes.map((byte) => `${more} if (b[p++] !== ${byte}) ${wrong};`).join('\n');
+    return item.bytes.map((byte) => `${more} if (${next} !== ${byte}) ${wrong};`).join('\n');
   }
   if (item.kind === 'ascii') {
     const wrong = bad(`the header's ${item.text} holds a byte that is not a digit`);
-    return `let ${v} = 0; ${`${more} if ((x = b[p++] - 48) >>> 0 > 9) ${wrong}; ${v} = ${v} * 10 + x;`.repeat(item.width)}`;
+    return `let ${v} = 0; ${`${more} if ((x = ${next} - 48) >>> 0 > 9) ${wrong}; ${v} = ${v} * 10 + x;`.repeat(item.width)}`;
   }
   if (item.kind === 'varint') {
-    return `${more} let ${v} = b[p++];
+    return `${more} let ${v} = ${next};
       if (${v} > 127) {
         ${v} &= 127;
         for (let shift = 7; ; shift += 7) {
-          ${more} x = b[p++];
+          ${more} x = ${next};
           if (shift === 28 && x > 15) ${bad(`the header's ${item.text} does not end within 32 bits`)};
           ${v} = (${v} | ((x & 127) << shift)) >>> 0;
           if (x < 128) break;
         }
       }`;
   }
-  const bytes = range(item.width).map((index) => `(b[p + ${index}] << ${shiftOf(item, index)})`);
-  return `if (p + ${item.width} > e) return false; const ${v} = (${bytes.join(' | ')}) >>> 0; p += ${item.width};`;
+  const bytes = range(item.width).map((index) => `(${byteAt(`p + ${index}`)} << ${shiftOf(item, index)})`);
+  const value = isView && item.width === 4 ? `b.getUint32(p, ${item.kind === 'le'})` : `(${bytes.join(' | ')}) >>> 0`;
+  return `if (p + ${item.width} > e) return false; const ${v} = ${value}; p += ${item.width};`;
 }
 
 function emitWrite(item: Item, index: number): string {
@@ -120,7 +128,17 @@ function compile(text: string): Layout {
     ${extras.map((item) => `const ${local(item)} = header?.[${JSON.stringify(item.name)}] ?? 0;`).join('\n')}
     const v${length} = ${counted};`;
   const own = { len: '0', rest: 'p - afterLength', total: 'p - s' }[lengthItem.name];
-  const tooSmall = JSON.stringify(`the header's ${lengthItem.text} is smaller than the header bytes that it counts`);
+  const tooSmall = `the header's ${lengthItem.text} is smaller than the header bytes that it counts`;
+  const read = (isView: boolean): string => `
+    let p = s, x;
+    ${items.map((item, at) => emitRead(item, `v${at}`, isView) + (at === length ? 'const afterLength = p;' : '')).join('\n')}
+    const size = v${length} - (${own});
+    if (size < 0) ${emitBad(tooSmall, isView)};
+    into.headerSize = p - s;
+    into.payloadSize = size;
+    into.id = ${type < 0 ? 0 : `v${type}`};
+    into.header = ${extras.length > 0 ? `{ ${extras.map((item) => `${JSON.stringify(item.name)}: ${local(item)}`)} }` : 'undefined'};
+    return true;`;
 
   const functions = new Function(
     'runtime',
@@ -128,21 +146,12 @@ function compile(text: string): Layout {
     `'use strict';
     const { ${Object.keys(runtime)} } = runtime;
     return {
-      read(b, s, e, into) {
-        let p = s, x;
-        ${items.map((item, at) => emitRead(item, `v${at}`) + (at === length ? 'const afterLength = p;' : '')).join('\n')}
-        const size = v${length} - (${own});
-        if (size < 0) bad(${tooSmall});
-        into.headerSize = p - s;
-        into.payloadSize = size;
-        into.id = ${type < 0 ? 0 : `v${type}`};
-        into.header = ${extras.length > 0 ? `{ ${extras.map((item) => `${JSON.stringify(item.name)}: ${local(item)}`)} }` : 'undefined'};
-        return true;
-      },
+      read(b, s, e, into) { ${read(false)} },
+      readView(b, s, e, into) { ${read(true)} },
       sizeOf(size, id, header) { ${values} return ${sizeOf(items)}; },
       write(b, p, size, id, header) { let x; ${values} ${items.map(emitWrite).join('\n')} },
     };`,
-  )(runtime, items) as Pick<Layout, 'read' | 'sizeOf' | 'write'>;
+  )(runtime, items) as Pick<Layout, 'read' | 'readView' | 'sizeOf' | 'write'>;
 
   return {
     text: items.map((item) => item.text.replace(/\s/g, '')).join(','),

@@ -25,13 +25,14 @@ export class FrameReader implements Header {
   controlSlack = 0;
   /** How many bytes `resync` has passed over. */
   skipped = 0;
+  /** The chunk being read, and where in it the next frame starts. */
+  input = NOTHING;
+  position = 0;
+  readonly maxFrameBytes: number;
 
   readonly #layout: HeaderReader;
-  readonly #maxFrameBytes: number;
   readonly #resync: boolean;
-  #input = NOTHING;
-  #position = 0;
-  /** Chunks behind `#input`. */
+  /** Chunks behind `input`. */
   #later: Buffer[] | undefined = undefined;
   /** A frame being put together, and how much of it is there. */
   #partial: Buffer | undefined = undefined;
@@ -39,37 +40,42 @@ export class FrameReader implements Header {
 
   constructor(layout: HeaderReader, maxFrameBytes: number, resync = false) {
     this.#layout = layout;
-    this.#maxFrameBytes = maxFrameBytes;
+    this.maxFrameBytes = maxFrameBytes;
     this.#resync = resync;
   }
 
   /** How many bytes have been pushed and belong to no frame yet. */
   get buffered(): number {
-    const size = this.#filled + this.#input.length - this.#position;
+    const size = this.#filled + this.input.length - this.position;
     return this.#later?.reduce((sum, chunk) => sum + chunk.length, size) ?? size;
+  }
+
+  /** Whether a frame starts at `position`, and no other chunk waits: the caller may then read frames and move it on. */
+  get isAtFrame(): boolean {
+    return this.awaitedSize === 0 && this.position < this.input.length && this.#later === undefined;
   }
 
   /** The chunk must not change afterwards. */
   push(chunk: Buffer): void {
-    if (this.#later === undefined && this.#position === this.#input.length) {
-      this.#input = chunk;
-      this.#position = 0;
+    if (this.#later === undefined && this.position === this.input.length) {
+      this.input = chunk;
+      this.position = 0;
     } else if (this.#later === undefined) this.#later = [chunk];
     else this.#later.push(chunk);
   }
 
   /** Moves to the next frame, or returns false. Throws `bad_header` or `frame_too_large`, and then stays there. */
   next(): boolean {
-    const input = this.#input;
-    const position = this.#position;
+    const input = this.input;
+    const position = this.position;
     if (this.awaitedSize === 0 && position < input.length && this.#readHeader(input, position)) {
-      const start = this.#position + this.headerSize;
+      const start = this.position + this.headerSize;
       const end = start + this.payloadSize;
       if (end <= input.length) {
         // Storing the same pointer again would still cost V8's write barrier.
         if (this.bytes !== input) this.bytes = input;
         this.start = start;
-        this.end = this.#position = end;
+        this.end = this.position = end;
         return true;
       }
       this.awaitedSize = this.headerSize + this.payloadSize;
@@ -79,56 +85,56 @@ export class FrameReader implements Header {
 
   /** Up to `most` of the buffered bytes, for an error to show. */
   peek(most: number): Buffer {
-    const parts = [this.#partial?.subarray(0, this.#filled) ?? NOTHING, this.#input.subarray(this.#position)];
+    const parts = [this.#partial?.subarray(0, this.#filled) ?? NOTHING, this.input.subarray(this.position)];
     return Buffer.concat([...parts, ...(this.#later ?? [])], Math.min(most, this.buffered));
   }
 
   /** Forgets every buffered byte. */
   clear(): void {
-    this.bytes = this.#input = NOTHING;
+    this.bytes = this.input = NOTHING;
     this.#later = this.#partial = undefined;
-    this.#position = this.#filled = this.awaitedSize = 0;
+    this.position = this.#filled = this.awaitedSize = 0;
   }
 
   #readHeader(input: Buffer, position: number): boolean {
     if (!(this.#resync ? this.#seekHeader(input) : this.#layout.read(input, position, input.length, this)))
       return false;
-    if (this.payloadSize > this.#maxFrameBytes) this.#checkSize();
+    if (this.payloadSize > this.maxFrameBytes) this.#checkSize();
     return true;
   }
 
   /** Passes over what comes before the constant bytes, or before a start of them at the chunk's end. */
   #seekHeader(input: Buffer): boolean {
     const magic = this.#layout.magic as Buffer;
-    let position = input.indexOf(magic, this.#position);
+    let position = input.indexOf(magic, this.position);
     if (position < 0) {
-      position = Math.max(this.#position, input.length - magic.length + 1);
+      position = Math.max(this.position, input.length - magic.length + 1);
       while (magic.compare(input, position, input.length, 0, input.length - position) !== 0) position++;
     }
-    this.skipped += position - this.#position;
-    this.#position = position;
+    this.skipped += position - this.position;
+    this.position = position;
     return this.#layout.read(input, position, input.length, this);
   }
 
   #checkSize(): void {
-    if (this.id >= FIRST_CONTROL_ID && this.payloadSize <= this.#maxFrameBytes + this.controlSlack) return;
-    const limit = `maxFrameBytes is ${this.#maxFrameBytes}`;
+    if (this.id >= FIRST_CONTROL_ID && this.payloadSize <= this.maxFrameBytes + this.controlSlack) return;
+    const limit = `maxFrameBytes is ${this.maxFrameBytes}`;
     throw peerError('frame_too_large', `a header announces ${this.payloadSize} bytes, and ${limit}`);
   }
 
   /** Carries the start of a header over to the next chunk. An idle reader keeps no chunk alive. */
   #joinHeader(): boolean {
     this.bytes = NOTHING;
-    const rest = this.#position < this.#input.length ? this.#input.subarray(this.#position) : NOTHING;
+    const rest = this.position < this.input.length ? this.input.subarray(this.position) : NOTHING;
     const later = this.#later;
     if (later === undefined) {
-      if (this.#position > 0) this.#input = rest === NOTHING ? rest : Buffer.from(rest);
-      this.#position = 0;
+      if (this.position > 0) this.input = rest === NOTHING ? rest : Buffer.from(rest);
+      this.position = 0;
       return false;
     }
-    this.#input = rest === NOTHING && later.length === 1 ? later[0] : Buffer.concat([rest, ...later]);
+    this.input = rest === NOTHING && later.length === 1 ? later[0] : Buffer.concat([rest, ...later]);
     this.#later = undefined;
-    this.#position = 0;
+    this.position = 0;
     return this.next();
   }
 
@@ -139,14 +145,14 @@ export class FrameReader implements Header {
     const partial = this.#partial ?? Buffer.allocUnsafe(size);
     this.#partial = partial;
     for (;;) {
-      const copied = this.#input.copy(partial, this.#filled, this.#position);
+      const copied = this.input.copy(partial, this.#filled, this.position);
       this.#filled += copied;
-      this.#position += copied;
+      this.position += copied;
       if (this.#filled === size) break;
-      this.#input = this.#later?.shift() ?? NOTHING;
-      this.#position = 0;
+      this.input = this.#later?.shift() ?? NOTHING;
+      this.position = 0;
       if (this.#later?.length === 0) this.#later = undefined;
-      if (this.#input === NOTHING) return false;
+      if (this.input === NOTHING) return false;
     }
     this.bytes = partial;
     this.start = this.headerSize;

@@ -103,6 +103,10 @@ export class Session extends Link {
     this.handshaking = this.endHolds > 0;
   }
 
+  protected override get isPlain(): boolean {
+    return this.#cutoff === undefined && this.#rate === undefined && super.isPlain;
+  }
+
   protected override accept(frame: Frame, fault?: Error): void {
     if (this.#cutoff !== undefined && this.#isLate()) this.lateFrames++;
     else this.inbox.accept(frame, fault);

@@ -3,6 +3,7 @@ import type { Withdraw } from '../channel/wait.js';
 import { Chunk, NO_BYTES } from '../codec/read.js';
 import { ALLOWANCE, type ByteBudget } from '../dispatch/byte-budget.js';
 import type { Frame } from '../dispatch/delivery.js';
+import type { Sprint } from '../dispatch/sprint.js';
 import { peerError, TagwireError } from '../errors.js';
 import type { FrameReader } from '../framing/reader.js';
 import { opensWithHttp } from './diagnose.js';
@@ -24,6 +25,8 @@ const frame: RoutedFrame = {
 
 export interface FrameSink {
   wantsFrame(): boolean;
+  /** A way to take frames straight from the chunk, if they need nothing else. */
+  startSprint(reader: FrameReader, chunk: Chunk): Sprint | undefined;
   /** The frame object is reused. It may throw a `TagwireError`, which ends the input. */
   takeFrame(frame: Frame): void;
   /** Reading has paused, and goes on with the next `pump`. */
@@ -51,6 +54,8 @@ export class Intake {
   #chunk = NO_CHUNK;
   #sniffing: boolean;
   #pumping = false;
+  #sprint: Sprint | undefined = undefined;
+  #willReadAhead = false;
   /** What the budget has granted for the frame being read. */
   #reserved = 0;
   #withdraw: Withdraw | undefined = undefined;
@@ -83,19 +88,21 @@ export class Intake {
     if (Buffer.isBuffer(bytes) && this.bytesRead === bytesRead) this.push(bytes);
   }
 
-  pump(): void {
-    if (this.#pumping || this.discarded !== undefined) return;
+  pump(mayPark = true): void {
+    if (this.#pumping || this.#sprint?.running || this.discarded !== undefined) return;
+    this.#stopSprint();
     this.#pumping = true;
-    let starved = false;
+    let starved: boolean | undefined = false;
     try {
-      starved = (this.#sniffing && !this.#sniff()) || this.#takeFrames();
+      starved = this.#sniffing === true && !this.#sniff() ? true : this.#takeFrames(mayPark);
     } catch (thrown) {
       if (!(thrown instanceof TagwireError)) throw thrown;
       this.#sink.badInput(thrown);
     } finally {
       this.#pumping = false;
     }
-    frame.chunk = NO_CHUNK;
+    if (frame.chunk !== NO_CHUNK) frame.chunk = NO_CHUNK;
+    if (starved === undefined) return;
     if (starved) this.#chunk = NO_CHUNK;
     if (this.discarded !== undefined) return;
     if (starved && this.reader !== EMPTY_READER && this.reader.buffered === 0) {
@@ -107,12 +114,19 @@ export class Intake {
     else this.#sink.stalled();
   }
 
-  /** Whether it ran out of frames, rather than being stopped. */
-  #takeFrames(): boolean {
+  /** Whether it ran out of frames, rather than being stopped; `undefined` if it has parked. */
+  #takeFrames(mayPark: boolean): boolean | undefined {
     const { reader } = this;
     const sink = this.#sink;
     // A frame that has its reservation is never paused: paused half-read frames could fill the budget for good.
     while (sink.wantsFrame() || this.#reserved > 0) {
+      if (reader.isAtFrame) {
+        const { position } = reader;
+        this.#sprint = sink.startSprint(reader, this.#chunkOf(reader.input));
+        if (this.#sprint?.run() && mayPark) return this.#park();
+        this.#stopSprint();
+        if (reader.position !== position || this.discarded !== undefined) continue;
+      }
       if (reader.next()) {
         sink.takeFrame(this.#current());
         if (this.#reserved > 0) this.#unreserve();
@@ -121,10 +135,34 @@ export class Intake {
     return false;
   }
 
+  /**
+   * An async handler often needs no more than a few promise callbacks, and the frames behind it then never have to be
+   * queued. So they are read ahead only once those have all run, which is still before any timer or other input.
+   */
+  #park(): undefined {
+    if (this.#willReadAhead === true) return;
+    this.#willReadAhead = true;
+    queueMicrotask(() => process.nextTick(() => this.#readAhead()));
+  }
+
+  #readAhead(): void {
+    this.#willReadAhead = false;
+    this.pump(false);
+  }
+
+  #stopSprint(): void {
+    this.#sprint?.stop();
+    this.#sprint = undefined;
+  }
+
+  #chunkOf(bytes: Buffer): Chunk {
+    if (this.#chunk.bytes !== bytes) this.#chunk = new Chunk(bytes);
+    return this.#chunk;
+  }
+
   #current(): Frame {
     const { reader } = this;
-    if (this.#chunk.bytes !== reader.bytes) this.#chunk = new Chunk(reader.bytes);
-    if (frame.chunk !== this.#chunk) frame.chunk = this.#chunk;
+    frame.chunk = this.#chunkOf(reader.bytes);
     frame.key = reader.id;
     frame.start = reader.start;
     frame.end = reader.end;
@@ -186,6 +224,7 @@ export class Intake {
 
   /** Hands over the whole frames that have been read, wanted or not. */
   takeRest(): void {
+    this.#stopSprint();
     this.reader.allowance = Math.max(this.reader.allowance, this.reader.buffered);
     try {
       while (this.discarded === undefined && !this.#sniffing && this.reader.next())
@@ -198,6 +237,7 @@ export class Intake {
   /** Takes no more frames, but reads on: closing with unread input would reset the peer, and lose what it was sent. */
   stop(): void {
     if (this.discarded !== undefined) return;
+    this.#stopSprint();
     this.discarded = this.reader.buffered;
     this.reader.clear();
     this.#chunk = NO_CHUNK;

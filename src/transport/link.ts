@@ -1,13 +1,15 @@
 import type { Duplex } from 'node:stream';
-import { countedBytes, startCounting } from '../codec/read.js';
+import { type Chunk, countedBytes, startCounting } from '../codec/read.js';
 import type { Delivery, Frame } from '../dispatch/delivery.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
 import { Inbox, type Peer } from '../dispatch/inbox.js';
 import type { Confirmation, Status } from '../dispatch/ledger.js';
 import type { Reply } from '../dispatch/reply.js';
+import { Sprint } from '../dispatch/sprint.js';
 import { type CloseReason, peerError, TagwireError } from '../errors.js';
 import { FIRST_CONTROL_ID } from '../framing/items.js';
 import type { HeaderFields } from '../framing/layout.js';
+import type { FrameReader } from '../framing/reader.js';
 import type { MessageType } from '../schema/message-type.js';
 import { writeControl, writeWrapped } from './control.js';
 import { diagnose, SAMPLE_BYTES } from './diagnose.js';
@@ -85,8 +87,21 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
   }
 
   wantsFrame(): boolean {
+    const { inbox } = this;
+    if (this.readHolds > 0 || inbox.resting) return false;
     // Once the stream is gone, what it left is in memory anyway.
-    return this.readHolds === 0 && (this.inbox.isLight || this.inbox.hasRoom(this.expectsAnswer) || this.#gone);
+    return inbox.isLight || inbox.hasRoom(this.expectsAnswer) || this.#gone;
+  }
+
+  /** Whether a frame that holds a message needs nothing from the link. */
+  protected get isPlain(): boolean {
+    return this.requests === undefined || this.requests.size === 0;
+  }
+
+  startSprint(reader: FrameReader, chunk: Chunk): Sprint | undefined {
+    const { track } = this.wire;
+    if (track === undefined || this.inbox.waiting > 0 || !this.isPlain) return undefined;
+    return new Sprint(this.inbox, reader, chunk, track);
   }
 
   takeFrame(frame: Frame): void {
@@ -129,7 +144,8 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
 
   stalled(): void {
     this.inbox.watched = true;
-    if (this.readHolds === 0 && (this.expectsAnswer || !this.inbox.isBackedUp)) this.intake.awaitBudget();
+    if (this.readHolds > 0 || this.inbox.resting) return;
+    if (this.expectsAnswer || !this.inbox.isBackedUp) this.intake.awaitBudget();
   }
 
   starved(): void {
@@ -212,6 +228,8 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
     } catch (thrown) {
       request.pending.reject(thrown);
     }
+    // The next frame may be the answer, so a sprint must stop.
+    this.inbox.watched = true;
     this.readAhead();
   }
 

@@ -32,6 +32,8 @@ export interface RoutedFrame extends Frame {
 
 export interface Router {
   readonly echoes: readonly Echo[];
+  /** Set where every frame is one type, and `open` only names it. */
+  readonly soleKey?: string;
   /** Narrows a frame to the message in it. Throws `bad_payload`. */
   open(frame: RoutedFrame, consumers: { find(key: string): unknown }, maxObjects: number): void;
   /** Writes a frame's payload. Throws `bad_message`. */
@@ -44,6 +46,7 @@ export function messageRouter(incoming: MessageType, outgoing: MessageType | und
   if (outgoing !== undefined) infoOf(outgoing);
   return {
     echoes: [],
+    soleKey: incoming.typeName,
     open(frame) {
       frame.key = incoming.typeName;
     },

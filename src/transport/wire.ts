@@ -1,6 +1,7 @@
 import { Chunk } from '../codec/read.js';
 import { type Writer, written } from '../codec/writer.js';
 import type { Frame } from '../dispatch/delivery.js';
+import type { Track } from '../dispatch/sprint.js';
 import { checkKeys, TagwireError } from '../errors.js';
 import { asHeaderStep, type Framing, wholeFrames } from '../framing/framing.js';
 import { DEFAULT_LAYOUT } from '../framing/items.js';
@@ -35,6 +36,8 @@ export class Wire {
   readonly direct: boolean;
   /** Whether a message's payload stays in the chunk that its header came in. */
   readonly inPlace: boolean;
+  /** Set where messages can be taken straight from a chunk. */
+  readonly track: Track | undefined;
   /** The fields that a reply repeats. */
   readonly echoes: readonly Echo[];
   readonly headers: HeaderReader;
@@ -56,6 +59,9 @@ export class Wire {
     this.control = this.headers.text === DEFAULT_LAYOUT;
     this.direct = this.#layout !== undefined && route === undefined;
     this.inPlace = this.#layout !== undefined && (route === undefined || !('oneof' in route));
+    const key = this.#router?.soleKey;
+    const isPlain = route === undefined || key !== undefined;
+    this.track = this.#layout && isPlain ? { layout: this.#layout, key } : undefined;
     const extras = this.#layout?.extras.map(({ name, largest }) => ({ name, largest, valueOf: Number })) ?? [];
     this.echoes = [...extras, ...(this.#router?.echoes ?? [])];
     this.defaultHeader = header;
