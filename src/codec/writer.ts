@@ -120,22 +120,56 @@ export class Writer {
 
   string(value: string): void {
     const size = value.length;
-    if (size <= LONGEST_SHORT_STRING) {
-      this.reserve(size + 1);
-      const { buffer, position } = this;
-      let seen = 0;
-      for (let index = 0; index < size; index++) {
-        const code = value.charCodeAt(index);
-        buffer[position + 1 + index] = code;
-        seen |= code;
-      }
-      if (seen < 128) {
-        buffer[position] = size;
-        this.position = position + 1 + size;
-        return;
+    if (size > LONGEST_SHORT_STRING || !(this.#ascii(value, size) || this.#shortUtf8(value, size))) this.#utf8(value);
+  }
+
+  /** Writes four characters at a time. `false`, here and below, leaves the position where it was. */
+  #ascii(value: string, size: number): boolean {
+    this.reserve(size + 1);
+    const { buffer, view } = this;
+    const start = this.position + 1;
+    let seen = 0;
+    let index = 0;
+    for (; index + 4 <= size; index += 4) {
+      const a = value.charCodeAt(index);
+      const b = value.charCodeAt(index + 1);
+      const c = value.charCodeAt(index + 2);
+      const d = value.charCodeAt(index + 3);
+      seen |= a | b | c | d;
+      view.setInt32(start + index, a | (b << 8) | (c << 16) | (d << 24), true);
+    }
+    for (; index < size; index++) {
+      const code = value.charCodeAt(index);
+      seen |= code;
+      buffer[start + index] = code;
+    }
+    if (seen > 127) return false;
+    buffer[start - 1] = size;
+    this.position = start + size;
+    return true;
+  }
+
+  /** It leaves surrogates, which must be checked, to `#utf8`. */
+  #shortUtf8(value: string, size: number): boolean {
+    this.reserve(3 * size + 1);
+    const { buffer, position: mark } = this;
+    let at = mark + 1;
+    for (let index = 0; index < size; index++) {
+      const code = value.charCodeAt(index);
+      if (code < 0x80) buffer[at++] = code;
+      else if ((code & 0xf800) === 0xd800) return false;
+      else {
+        if (code < 0x800) buffer[at++] = 0xc0 | (code >> 6);
+        else {
+          buffer[at++] = 0xe0 | (code >> 12);
+          buffer[at++] = 0x80 | ((code >> 6) & 63);
+        }
+        buffer[at++] = 0x80 | (code & 63);
       }
     }
-    this.#utf8(value);
+    this.position = at;
+    this.close(mark);
+    return true;
   }
 
   #utf8(value: string): void {

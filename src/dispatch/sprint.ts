@@ -10,6 +10,10 @@ import type { Inbox } from './inbox.js';
 import type { Task } from './running.js';
 import { TaskPool } from './task-pool.js';
 
+// V8 folds a constant of this module, and loads an imported one each time.
+const STARTED = OPENED | HAS_TURN;
+const FINISHED = OPENED | HANDLED;
+
 /** Frames that hold a message each, with nothing around it. */
 export interface Track {
   readonly layout: Layout;
@@ -54,12 +58,14 @@ export class Sprint {
     const chunk = this.#chunk;
     const { layout, key } = this.#track;
     const { dispatcher, ledger } = inbox;
+    const { view } = chunk;
     const last = chunk.bytes.length;
+    const sole = key === undefined ? undefined : dispatcher.find(key);
     const header: Header = { headerSize: 0, payloadSize: 0, id: 0, header: undefined };
-    for (let end = reader.position; layout.readView(chunk.view, end, last, header) === true; ) {
+    for (let end = reader.position; layout.readView(view, end, last, header) === true; ) {
       const start = end + header.headerSize;
       const size = header.payloadSize;
-      const consumer = dispatcher.find(key ?? header.id);
+      const consumer = key === undefined ? dispatcher.find(header.id) : sole;
       if (consumer === undefined || size > last - start || size > reader.maxFrameBytes) break;
       if (
         inbox.waiting + inbox.holds + inbox.turns !== 0 &&
@@ -96,9 +102,9 @@ export class Sprint {
         consumer.decode(delivery) === true
       ) {
         let result: unknown;
-        delivery.state = OPENED | HAS_TURN;
+        delivery.state = STARTED;
         inbox.turns++;
-        if (inbox.turnOwner !== consumer) inbox.turnOwner = consumer;
+        inbox.turnOwner = consumer;
         consumer.free--;
         try {
           result = consumer.handler(delivery.message, inbox.connection, delivery);
@@ -154,7 +160,7 @@ export class Sprint {
 /** Settles and releases a handled message, if nothing has come to wait on it. */
 function tryFinish(inbox: Inbox, pool: TaskPool, delivery: Delivery): boolean {
   if (inbox.holds + pool.depth + pool.waiting !== 0 || inbox.watched === true) return false;
-  delivery.state = OPENED | HANDLED;
+  delivery.state = FINISHED;
   delivery.period.pending--;
   pool.handled++;
   pool.free++;
