@@ -15,7 +15,6 @@ import { Receipts } from './receipts.js';
 import { Spool } from './spool.js';
 import { Uplink, type UplinkOwner } from './uplink.js';
 
-const HIGH_WATER = 512 * 1024;
 /** A connection that lasts this long was no flap, so the back-off starts over. */
 const STEADY_MS = 1000;
 
@@ -115,7 +114,7 @@ export class Supervisor implements UplinkOwner {
     let link: Uplink | undefined;
     try {
       const stream = await this.#dial(attempt.signal);
-      const linkOptions = { dispatcher: this.dispatcher, maxFrameBytes, highWater: HIGH_WATER };
+      const linkOptions = { dispatcher: this.dispatcher, maxFrameBytes };
       link = this.link = new Uplink(stream, this.wire, this.client, linkOptions, this);
       this.#links.add(link);
       this.receipts.startConnection();

@@ -47,6 +47,10 @@ export class Uplink extends Link {
     this.#owner = owner;
   }
 
+  get highWater(): number {
+    return 512 * 1024;
+  }
+
   protected override get expectsAnswer(): boolean {
     // After GoAway it is the end that is awaited: a handler may be waiting for the next connection.
     return this.goingAway || this.#calls.size > 0 || this.#flushes.size > 0 || super.expectsAnswer;

@@ -14,47 +14,41 @@ export interface Confirmation {
   readonly failures: readonly (Status & { readonly position: number })[];
 }
 
+/** How many failures one confirmation lists. */
+export const MOST_FAILURES = 16;
+
 /** The messages between two flushes. Later ones may finish first, so each period keeps its own counts. */
 export class Period {
   pending = 0;
   failed = 0;
   failures: (Status & { position: number })[] | undefined = undefined;
-  /** Once a `Flush` has ended it: that flush's token, and how many messages came before it. */
-  token = 0n;
+  /** Once a `Flush` has ended it: how many messages came before that. */
   end = -1;
+
+  noteFailure(position: number, status: Status): void {
+    this.failed++;
+    this.failures ??= [];
+    if (this.failures.length < MOST_FAILURES) this.failures.push({ position, ...status });
+  }
 }
 
-/** How many failures one confirmation lists. */
-export const MOST_FAILURES = 16;
-
-/** Counts one connection's messages, and works out when each `Flush` is due. */
+/** One connection's flushes, which works out when each is due. */
 export class Ledger {
-  /** How many messages have been received. */
-  position = 0;
-  current = new Period();
-  #ended: Queue<Period> | undefined = undefined;
+  readonly #ended = new Queue<{ period: Period; token: bigint }>();
   #failed = 0;
 
-  noteFailure(period: Period, position: number, status: Status): void {
-    period.failed++;
-    period.failures ??= [];
-    if (period.failures.length < MOST_FAILURES) period.failures.push({ position, ...status });
-  }
-
-  endPeriod(token: bigint): void {
-    this.current.token = token;
-    this.current.end = this.position;
-    this.#ended ??= new Queue();
-    this.#ended.push(this.current);
-    this.current = new Period();
+  add(period: Period, token: bigint): void {
+    this.#ended.push({ period, token });
   }
 
   /** Takes the oldest flush, if every message before it has finished. */
   takeDue(): Confirmation | undefined {
-    if (this.#ended?.first?.pending !== 0) return undefined;
-    const { token, end, failed, failures = [] } = this.#ended.shift() as Period;
+    const { first } = this.#ended;
+    if (first?.period.pending !== 0) return undefined;
+    this.#ended.shift();
+    const { end, failed, failures = [] } = first.period;
     this.#failed += failed;
     failures.sort((a, b) => a.position - b.position);
-    return { token, handled: end - this.#failed, failed: this.#failed, failures };
+    return { token: first.token, handled: end - this.#failed, failed: this.#failed, failures };
   }
 }

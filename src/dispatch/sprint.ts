@@ -9,6 +9,7 @@ import { Delivery, HANDLED, HAS_TURN, OPENED } from './delivery.js';
 import type { Inbox } from './inbox.js';
 import type { Task } from './running.js';
 import { TaskPool } from './task-pool.js';
+import { refuel } from './work-budget.js';
 
 // V8 folds a constant of this module, and loads an imported one each time.
 const STARTED = OPENED | HAS_TURN;
@@ -57,7 +58,7 @@ export class Sprint {
     const reader = this.#reader;
     const chunk = this.#chunk;
     const { layout, key } = this.#track;
-    const { dispatcher, ledger } = inbox;
+    const { dispatcher } = inbox;
     const { view } = chunk;
     const last = chunk.bytes.length;
     const sole = key === undefined ? undefined : dispatcher.find(key);
@@ -74,26 +75,10 @@ export class Sprint {
         inbox.watched = true;
         return true;
       }
-      if (inbox.work.spend() === false) break;
+      if (--inbox.fuel < 0 && !refuel(inbox)) break;
       reader.position = end = start + size;
 
-      const period = ledger.current;
-      const delivery = new Delivery(
-        inbox,
-        consumer,
-        chunk,
-        start,
-        end,
-        header.header,
-        undefined,
-        ledger.position++,
-        period,
-      );
-      consumer.received++;
-      consumer.bytes += size;
-      period.pending++;
-      inbox.pending++;
-
+      const delivery = new Delivery(inbox, consumer, chunk, start, end, header.header, undefined);
       if (!(consumer instanceof TaskPool && consumer.isIdle === true && dispatcher.tap === undefined)) {
         if (consumer.offer(delivery) === false) inbox.postpone(delivery);
         if (!(inbox.isLight || inbox.hasRoom(false))) break;

@@ -66,7 +66,7 @@ export class Deadlines {
     this.#frameMs = tick(this.#frameMs, frameStart < bytesRead, elapsed);
     this.#idleMs = tick(this.#idleMs, session.inbox.pending === 0 && !session.handshaking, elapsed);
     // Until its first message has finished, a peer may be waiting for the server to get to its login.
-    const isQueued = session.inbox.pending > 0 && session.inbox.pending === session.inbox.ledger.position;
+    const isQueued = session.inbox.pending > 0 && session.inbox.pending === session.inbox.position;
     this.#claimMs = tick(this.#claimMs, session.key === undefined, isQueued ? 0 : elapsed);
 
     if (this.#frameMs >= limits.frameTimeoutMs) {

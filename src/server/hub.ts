@@ -60,7 +60,7 @@ export class Hub {
     this.limits = limitsOf(options.limits);
     this.log = new Log(options.logger);
     this.census = new Census(this.limits);
-    const { maxBufferedBytes, maxDecodedObjects, maxFrameBytes, maxWriteBytes } = this.limits;
+    const { maxBufferedBytes, maxDecodedObjects, maxFrameBytes } = this.limits;
     this.dispatcher = new Dispatcher({
       direction: 'toServer',
       maxBufferedBytes,
@@ -71,7 +71,6 @@ export class Hub {
     this.linkOptions = {
       dispatcher: this.dispatcher,
       maxFrameBytes,
-      highWater: Math.min(512 * 1024, maxWriteBytes / 4),
     };
     this.deadLetters = options.deadLetters === undefined ? undefined : new DeadLetters(options.deadLetters, this.log);
   }

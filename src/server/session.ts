@@ -22,7 +22,6 @@ const MOST_REFUSALS = 16;
 /** The server's end of a link: its control frames, its limits, and what stands behind a `Connection`. */
 export class Session extends Link {
   readonly hub: Hub;
-  readonly connection: Connection;
   deadlines: Deadlines | undefined = undefined;
   closed = false;
   /** While `onConnect` or `startTls` is under way. */
@@ -45,10 +44,13 @@ export class Session extends Link {
   constructor(hub: Hub, stream: Duplex, wire: Wire, connection: Connection) {
     super(stream, wire, connection, hub.linkOptions);
     this.hub = hub;
-    this.connection = connection;
     const { maxMessagesPerSecond } = hub.limits;
     this.#rate = maxMessagesPerSecond < Infinity ? new RateLimit(maxMessagesPerSecond) : undefined;
     Connection.bind(connection, this);
+  }
+
+  get connection(): Connection {
+    return this.inbox.connection as Connection;
   }
 
   get signal(): AbortSignal {
@@ -198,9 +200,13 @@ export class Session extends Link {
     return !this.wire.echoes.some(({ name }) => fields?.[name] !== undefined);
   }
 
+  get highWater(): number {
+    return Math.min(512 * 1024, this.hub.limits.maxWriteBytes / 4);
+  }
+
   /** Brings the server's total up to date, and returns this connection's share. */
   countUnsent(): number {
-    const { unsent } = this.outbox;
+    const { unsent } = this;
     this.hub.unsentBytes += unsent - this.#unsent;
     this.#unsent = unsent;
     return unsent;

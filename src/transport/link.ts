@@ -23,8 +23,6 @@ import type { Wire } from './wire.js';
 export interface LinkOptions {
   readonly dispatcher: Dispatcher;
   readonly maxFrameBytes: number;
-  /** The unsent bytes past which senders are told to wait. */
-  readonly highWater: number;
 }
 
 /** How long a peer has to close its side, once it has been sent everything. */
@@ -41,17 +39,16 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
   readonly wire: Wire;
   readonly inbox: Inbox;
   readonly intake: Intake;
-  readonly outbox: Outbox;
   /** Why it is ending, with details where something went wrong. The first reason stands. */
   reason: string | undefined = undefined;
   error: Error | undefined = undefined;
   /** While above 0, no frame is taken. */
   readHolds = 0;
 
-  protected readonly dispatcher: Dispatcher;
   protected requests: Requests | undefined = undefined;
   /** While above 0, the link does not end. */
   protected endHolds = 0;
+  #outbox: Outbox | undefined = undefined;
   #peerEnded = false;
   #gone = false;
   #finished = false;
@@ -59,11 +56,9 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
 
   constructor(stream: Duplex, wire: Wire, connection: unknown, options: LinkOptions) {
     this.wire = wire;
-    this.dispatcher = options.dispatcher;
     this.inbox = new Inbox(options.dispatcher, this, connection);
     const readers = ReaderPool.of(wire, options.maxFrameBytes);
     this.intake = new Intake(stream, readers, this, options.dispatcher.budget, wire.sending === 'toClient');
-    this.outbox = new Outbox(stream, this, options.highWater);
     listenTo(stream, this);
   }
 
@@ -76,9 +71,24 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
   /** The stream has closed, and the last handler has returned. */
   protected abstract finished(): void;
   abstract unsentChanged(): void;
+  abstract get highWater(): number;
+
+  protected get dispatcher(): Dispatcher {
+    return this.inbox.dispatcher;
+  }
 
   get stream(): Duplex {
-    return this.outbox.stream;
+    return this.intake.stream;
+  }
+
+  /** Made on first use, since many peers are never sent anything. */
+  get outbox(): Outbox {
+    this.#outbox ??= new Outbox(this.stream, this);
+    return this.#outbox;
+  }
+
+  get unsent(): number {
+    return this.#outbox?.unsent ?? 0;
   }
 
   /** Whether an answer is awaited, which may lie behind messages that wait. */

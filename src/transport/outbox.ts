@@ -27,6 +27,8 @@ function flushDirty(): void {
 }
 
 export interface OutboxOwner {
+  /** The unsent bytes past which senders are told to wait. */
+  readonly highWater: number;
   /** Bytes went to the stream or left it, and `full` may have changed. */
   unsentChanged(): void;
 }
@@ -46,7 +48,6 @@ export class Outbox {
   tap: ((bytes: Buffer) => void) | undefined = undefined;
 
   readonly #owner: OutboxOwner;
-  readonly #highWater: number;
   #writer: Writer | undefined = undefined;
   /** Where the frame being encoded starts, or -1. */
   #mark = -1;
@@ -56,10 +57,9 @@ export class Outbox {
   #dirty = false;
   #waiters: (() => void)[] | undefined = undefined;
 
-  constructor(stream: Duplex, owner: OutboxOwner, highWater: number) {
+  constructor(stream: Duplex, owner: OutboxOwner) {
     this.stream = stream;
     this.#owner = owner;
-    this.#highWater = highWater;
   }
 
   get unsent(): number {
@@ -133,7 +133,7 @@ export class Outbox {
     if (stream.writableLength < room || (this.#writer?.position ?? 0) >= FLUSH_BYTES || this.closed) this.#seal();
     while (this.#queued > 0 && stream.writableLength < room && !stream.destroyed) this.#handOver();
     if (this.closed && this.#queued === 0) stream.end();
-    this.full = stream.writableNeedDrain && this.unsent >= this.#highWater;
+    this.full = stream.writableNeedDrain && this.unsent >= this.#owner.highWater;
     if (!this.full) this.#wake();
     this.#owner.unsentChanged();
   }
