@@ -95,7 +95,7 @@ export class Channel<T> extends Source<T> implements SendChannel<T> {
   }
 
   /** @internal Takes buffered values out of turn, from a channel whose senders never wait. */
-  extract(matches: (value: T) => boolean, most?: number): T[] {
+  extract(matches: ((value: T) => boolean) | undefined, most?: number): T[] {
     return this.#buffer.extract(matches, most);
   }
 }

@@ -29,8 +29,9 @@ export class Queue<T> {
     return item;
   }
 
-  /** Takes out the first `most` items that match. The rest keep their order. */
-  extract(matches: (item: T) => boolean, most = Infinity): T[] {
+  /** Takes out the first `most` items that match, or with no test any. The rest keep their order. */
+  extract(matches: ((item: T) => boolean) | undefined, most = Infinity): T[] {
+    if (matches === undefined) return this.#shiftMany(Math.min(most, this.size));
     const taken: T[] = [];
     const passed: T[] = [];
     while (this.size > 0 && taken.length < most) {
@@ -39,6 +40,18 @@ export class Queue<T> {
     }
     while (passed.length > 0) this.unshift(passed.pop() as T);
     return taken;
+  }
+
+  #shiftMany(count: number): T[] {
+    const ring = this.#ring;
+    const head = this.#head;
+    const wrapped = Math.max(0, head + count - ring.length);
+    const taken = ring.slice(head, head + count);
+    const rest = ring.slice(0, wrapped);
+    ring.fill(undefined, head, head + count).fill(undefined, 0, wrapped);
+    this.#head = (head + count) & (ring.length - 1);
+    this.size -= count;
+    return (wrapped === 0 ? taken : taken.concat(rest)) as T[];
   }
 
   #grow(): void {

@@ -1,75 +1,13 @@
 import { Channel } from '../channel/channel.js';
 import type { TagwireError } from '../errors.js';
-import { type MessageType, undecoded } from '../schema/message-type.js';
+import type { MessageType } from '../schema/message-type.js';
+import { BatchContext, Item, type Thrown } from './batch.js';
 import { Consumer } from './consumer.js';
 import type { Delivery } from './delivery.js';
 import type { Dispatcher } from './dispatcher.js';
-import type { BatchHandler, BatchItem, Context } from './handler.js';
+import type { BatchHandler } from './handler.js';
 import { isThenable, Running } from './running.js';
 import type { Settings } from './settings.js';
-
-class Item implements BatchItem<unknown, unknown> {
-  readonly message: unknown;
-  readonly connection: unknown;
-  readonly #delivery: Delivery;
-  /** Kept until the batch ends, so that replies and failures go out in the order of the messages. */
-  #replies: [MessageType, Uint8Array][] | undefined = undefined;
-  #failure: { error: unknown } | undefined = undefined;
-
-  constructor(delivery: Delivery) {
-    this.message = delivery.message;
-    this.connection = delivery.inbox.connection;
-    this.#delivery = delivery;
-  }
-
-  get header(): Context['header'] {
-    return this.#delivery.header;
-  }
-
-  get payload(): Uint8Array {
-    return this.#delivery.payload;
-  }
-
-  get reply(): BatchItem<unknown, unknown>['reply'] {
-    return (type: MessageType, message: unknown) => {
-      this.#replies ??= [];
-      this.#replies.push([undecoded(type), type.encode(message)]);
-    };
-  }
-
-  get fail(): (error: unknown) => void {
-    return (error) => {
-      this.#failure ??= { error };
-    };
-  }
-
-  static settle(item: Item, batchFailure: { error: unknown } | undefined): void {
-    const delivery = item.#delivery;
-    const failure = item.#failure ?? batchFailure;
-    if (failure !== undefined) delivery.inbox.fail(delivery, failure.error);
-    else if (item.#replies !== undefined) {
-      try {
-        for (const [type, payload] of item.#replies) delivery.inbox.replyEarly(delivery, type, payload);
-      } catch (thrown) {
-        delivery.inbox.fail(delivery, thrown);
-      }
-    }
-    delivery.inbox.succeed(delivery, undefined);
-  }
-}
-
-// A class, because V8 puts an object literal's getter in the old generation, where it would keep each batch alive.
-class BatchContext {
-  readonly #first: Delivery;
-
-  constructor(first: Delivery) {
-    this.#first = first;
-  }
-
-  get signal(): AbortSignal {
-    return this.#first.signal;
-  }
-}
 
 /** Runs a type's batch handler. One connection's messages, or one key's, are never in two batches at once. */
 export class Batcher extends Consumer {
@@ -106,9 +44,14 @@ export class Batcher extends Consumer {
   }
 
   protected put(delivery: Delivery): void {
-    const { maxWaitMs, concurrency } = this.settings;
     delivery.inbox.charge(delivery);
     this.#channel.trySend(delivery);
+    if (this.#due === false || this.#scheduled === false || this.#channel.size === this.#fullSize) this.#plan(delivery);
+  }
+
+  /** Apart from `put`, since a function that holds a closure allocates on every call. */
+  #plan(delivery: Delivery): void {
+    const { maxWaitMs, concurrency } = this.settings;
     // A Flush or a shutdown may already be waiting for it.
     if (maxWaitMs === 0 || delivery.period.end >= 0 || this.dispatcher.hurried) this.#makeDue();
     else if (!this.#due && maxWaitMs < Infinity) this.#timer ??= setTimeout(() => this.#makeDue(), maxWaitMs);
@@ -137,7 +80,7 @@ export class Batcher extends Consumer {
   #start(): void {
     const taken = this.#taken;
     while (this.#busy < this.settings.concurrency && this.#channel.size >= (this.#due ? 1 : this.#fullSize)) {
-      const batch = this.#channel.extract((each) => !taken?.has(this.#laneOf(each)), this.settings.maxSize);
+      const batch = this.#channel.extract(taken && ((each) => !taken.has(this.#laneOf(each))), this.settings.maxSize);
       if (batch.length === 0) return;
       if (taken !== undefined) for (const delivery of batch) taken.add(this.#laneOf(delivery));
       if (this.#channel.size === 0) this.#forgetWait();
@@ -153,7 +96,8 @@ export class Batcher extends Consumer {
   }
 
   #run(batch: Delivery[]): void {
-    const items = batch.map((delivery) => new Item(delivery));
+    const items = new Array<Item>(batch.length);
+    for (let index = 0; index < batch.length; index++) items[index] = new Item(batch[index]);
     let result: unknown;
     this.#busy++;
     try {
@@ -163,12 +107,12 @@ export class Batcher extends Consumer {
       result = Promise.reject(thrown);
     }
     const task = isThenable(result) ? this.running.add(batch) : undefined;
-    const finish = (failure: { error: unknown } | undefined): void => {
+    const finish = (failure: Thrown | undefined): void => {
       if (task !== undefined) this.running.delete(task);
       for (const item of items) Item.settle(item, failure);
       this.#busy--;
       if (this.#taken !== undefined) for (const delivery of batch) this.#taken.delete(this.#laneOf(delivery));
-      for (const delivery of batch) delivery.inbox.release(delivery);
+      for (let next = 0; next < batch.length; ) next = batch[next].inbox.releaseRun(batch, next);
       if (this.#channel.size >= this.#fullSize) this.#start();
       else if (this.#due) this.#makeDue();
     };

@@ -89,7 +89,7 @@ export class Feed extends Consumer {
 
   #release(taken: Delivery[]): void {
     this.invite();
-    for (const delivery of taken) delivery.inbox.release(delivery);
+    for (let next = 0; next < taken.length; ) next = taken[next].inbox.releaseRun(taken, next);
   }
 
   protected extract(matches: (delivery: Delivery) => boolean): Delivery[] {

@@ -116,13 +116,17 @@ export class Sprint {
   }
 
   #park(delivery: Delivery, promise: Promise<unknown>): void {
-    this.#onResolved ??= (result) => this.#resume(result);
-    this.#onRejected ??= (thrown) => {
+    if (this.#onResolved === undefined) this.#makeCallbacks();
+    Promise.resolve(promise).then(this.#onResolved, this.#onRejected);
+    this.#awaited = delivery;
+  }
+
+  #makeCallbacks(): void {
+    this.#onResolved = (result) => this.#resume(result);
+    this.#onRejected = (thrown) => {
       this.#inbox.fail(this.#awaited as Delivery, thrown);
       this.#resume(null);
     };
-    Promise.resolve(promise).then(this.#onResolved, this.#onRejected);
-    this.#awaited = delivery;
   }
 
   #resume(result: unknown): void {
