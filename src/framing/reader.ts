@@ -50,9 +50,15 @@ export class FrameReader implements Header {
     return this.#later?.reduce((sum, chunk) => sum + chunk.length, size) ?? size;
   }
 
-  /** Whether a frame starts at `position`, and no other chunk waits: the caller may then read frames and move it on. */
-  get isAtFrame(): boolean {
-    return this.awaitedSize === 0 && this.position < this.input.length && this.#later === undefined;
+  /** Whether this frame lies in `input` with more behind it, and no other chunk waits. */
+  get isAmongFrames(): boolean {
+    return this.position < this.input.length && this.bytes === this.input && this.#later === undefined;
+  }
+
+  /** Goes back to the start of such a frame, for a caller that reads `input` itself and moves `position` on. */
+  rewind(): number {
+    this.position = this.start - this.headerSize;
+    return this.position;
   }
 
   /** The chunk must not change afterwards. */

@@ -5,6 +5,7 @@ import { ALLOWANCE, type ByteBudget } from '../dispatch/byte-budget.js';
 import type { Frame } from '../dispatch/delivery.js';
 import type { Sprint } from '../dispatch/sprint.js';
 import { peerError, TagwireError } from '../errors.js';
+import { FIRST_CONTROL_ID } from '../framing/items.js';
 import type { FrameReader } from '../framing/reader.js';
 import { opensWithHttp } from './diagnose.js';
 import { EMPTY_READER, type ReaderPool } from './reader-pool.js';
@@ -120,17 +121,22 @@ export class Intake {
     const sink = this.#sink;
     // A frame that has its reservation is never paused: paused half-read frames could fill the budget for good.
     while (sink.wantsFrame() || this.#reserved > 0) {
-      if (reader.isAtFrame) {
-        const { position } = reader;
-        this.#sprint = sink.startSprint(reader, this.#chunkOf(reader.input));
-        if (this.#sprint?.run() && mayPark) return this.#park();
+      if (!reader.next()) {
+        if (reader.awaitedSize <= reader.allowance || !this.#reserve(reader.awaitedSize)) return true;
+        continue;
+      }
+      // For a lone frame a sprint would only add to the latency.
+      const isWorthIt = reader.isAmongFrames && reader.id < FIRST_CONTROL_ID;
+      this.#sprint = isWorthIt ? sink.startSprint(reader, this.#chunkOf(reader.input)) : undefined;
+      if (this.#sprint !== undefined) {
+        const position = reader.rewind();
+        if (this.#sprint.run() && mayPark) return this.#park();
         this.#stopSprint();
         if (reader.position !== position || this.discarded !== undefined) continue;
+        reader.next();
       }
-      if (reader.next()) {
-        sink.takeFrame(this.#current());
-        if (this.#reserved > 0) this.#unreserve();
-      } else if (reader.awaitedSize <= reader.allowance || !this.#reserve(reader.awaitedSize)) return true;
+      sink.takeFrame(this.#current());
+      if (this.#reserved > 0) this.#unreserve();
     }
     return false;
   }

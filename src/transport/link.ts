@@ -315,6 +315,11 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
     this.onFinish();
   }
 
+  /** If the read has been handled whole, its replies need not wait for the end of the tick. */
+  afterRead(): void {
+    if (this.inbox.pending === 0) this.#outbox?.flushEarly();
+  }
+
   onEnd(): void {
     this.#peerEnded = true;
     this.intake.pump();

@@ -117,6 +117,10 @@ export class Outbox {
     return !this.full && this.#burst < BURST_BYTES && !this.closed;
   }
 
+  flushEarly(): void {
+    if (this.#dirty) this.flush();
+  }
+
   endTick(): void {
     this.#dirty = false;
     this.flush();

@@ -10,6 +10,7 @@ function data(this: Linked, chunk: unknown): void {
   if (Buffer.isBuffer(chunk)) link.intake.push(chunk);
   else if (chunk instanceof Uint8Array) link.intake.push(Buffer.from(chunk.buffer, chunk.byteOffset, chunk.length));
   else link.cut('bad_header', new TypeError('the stream gave something other than bytes; set no encoding on it'));
+  link.afterRead();
 }
 
 function drain(this: Linked): void {
