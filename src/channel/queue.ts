@@ -44,14 +44,18 @@ export class Queue<T> {
 
   #shiftMany(count: number): T[] {
     const ring = this.#ring;
+    const mask = ring.length - 1;
     const head = this.#head;
-    const wrapped = Math.max(0, head + count - ring.length);
-    const taken = ring.slice(head, head + count);
-    const rest = ring.slice(0, wrapped);
-    ring.fill(undefined, head, head + count).fill(undefined, 0, wrapped);
-    this.#head = (head + count) & (ring.length - 1);
+    const taken = new Array<T>(count);
+    for (let index = 0; index < count; index++) {
+      taken[index] = ring[(head + index) & mask] as T;
+      ring[(head + index) & mask] = undefined;
+    }
+    this.#head = (head + count) & mask;
     this.size -= count;
-    return (wrapped === 0 ? taken : taken.concat(rest)) as T[];
+    // V8 must record each new object that is stored in an old array, which costs more than a young copy does.
+    if (count * 4 >= ring.length) this.#ring = ring.slice();
+    return taken;
   }
 
   #grow(): void {

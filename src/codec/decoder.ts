@@ -99,7 +99,7 @@ function weightOf(shape: MessageShape): number {
 function emitExpected({ rule, packed }: FieldShape, cases: Case[]): string {
   const { tag, body } = cases[packed ? cases.length - 1 : 0];
   const bytes = varintBytes(tag >>> 0);
-  const comes = [`p + ${bytes.length} <= e`, ...bytes.map((byte, at) => `b[p + ${at}] === ${byte}`)].join(' && ');
+  const comes = bytes.map((byte, at) => `p + ${at} < e && b[p + ${at}] === ${byte}`).join(' && ');
   const read = `{ tag = ${tag}; start = p; p += ${bytes.length}; ${body} }`;
   // V8 leaves out a branch that has never run only if it does something. It can then keep a required double unboxed.
   if (rule === 'required') return `if (${comes}) ${read} else state.incomplete = true;`;

@@ -7,12 +7,17 @@ export interface Thrown {
   readonly error: unknown;
 }
 
+/** Kept until the batch ends, so that replies and failures go out in the order of the messages. */
+interface Outcome {
+  readonly replies: [MessageType, Uint8Array][];
+  failure?: Thrown;
+}
+
 export class Item implements BatchItem<unknown, unknown> {
   readonly message: unknown;
   readonly connection: unknown;
   readonly #delivery: Delivery;
-  /** Kept until the batch ends, so that replies and failures go out in the order of the messages. */
-  #outcome: { replies: [MessageType, Uint8Array][]; failure?: Thrown } | undefined = undefined;
+  #outcome: Outcome | undefined = undefined;
 
   constructor(delivery: Delivery) {
     this.message = delivery.message;
@@ -42,19 +47,26 @@ export class Item implements BatchItem<unknown, unknown> {
     };
   }
 
-  static settle(item: Item, batchFailure: Thrown | undefined): void {
-    const delivery = item.#delivery;
-    const outcome = item.#outcome;
-    const failure = outcome?.failure ?? batchFailure;
-    if (failure !== undefined) delivery.inbox.fail(delivery, failure.error);
-    else if (outcome !== undefined) {
-      try {
-        for (const [type, payload] of outcome.replies) delivery.inbox.replyEarly(delivery, type, payload);
-      } catch (thrown) {
-        delivery.inbox.fail(delivery, thrown);
-      }
+  static settle(items: readonly Item[], batchFailure: Thrown | undefined): void {
+    for (let index = 0; index < items.length; index++) {
+      const delivery = items[index].#delivery;
+      const outcome = items[index].#outcome;
+      if (outcome !== undefined || batchFailure !== undefined) answer(delivery, outcome, batchFailure);
+      delivery.inbox.succeed(delivery, undefined);
     }
-    delivery.inbox.succeed(delivery, undefined);
+  }
+}
+
+function answer(delivery: Delivery, outcome: Outcome | undefined, batchFailure: Thrown | undefined): void {
+  const failure = outcome?.failure ?? batchFailure;
+  if (failure !== undefined) {
+    delivery.inbox.fail(delivery, failure.error);
+    return;
+  }
+  try {
+    for (const [type, payload] of outcome?.replies ?? []) delivery.inbox.replyEarly(delivery, type, payload);
+  } catch (thrown) {
+    delivery.inbox.fail(delivery, thrown);
   }
 }
 

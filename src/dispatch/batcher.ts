@@ -44,9 +44,20 @@ export class Batcher extends Consumer {
   }
 
   protected put(delivery: Delivery): void {
+    this.add(delivery);
+    if (this.#due === false || this.#scheduled === false || this.#channel.size === this.#fullSize) this.#plan(delivery);
+  }
+
+  /** Up to what `depth` an ordered message needs only to be decoded and added. */
+  get quietDepth(): number {
+    const { guard, tap } = this.dispatcher;
+    if (!this.#due || !this.#scheduled || !this.ordered || this.waiting > 0 || guard || tap) return 0;
+    return this.depth < this.#fullSize ? this.#fullSize - 1 : this.settings.capacity;
+  }
+
+  add(delivery: Delivery): void {
     delivery.inbox.charge(delivery);
     this.#channel.trySend(delivery);
-    if (this.#due === false || this.#scheduled === false || this.#channel.size === this.#fullSize) this.#plan(delivery);
   }
 
   /** Apart from `put`, since a function that holds a closure allocates on every call. */
@@ -109,7 +120,7 @@ export class Batcher extends Consumer {
     const task = isThenable(result) ? this.running.add(batch) : undefined;
     const finish = (failure: Thrown | undefined): void => {
       if (task !== undefined) this.running.delete(task);
-      for (const item of items) Item.settle(item, failure);
+      Item.settle(items, failure);
       this.#busy--;
       if (this.#taken !== undefined) for (const delivery of batch) this.#taken.delete(this.#laneOf(delivery));
       for (let next = 0; next < batch.length; ) next = batch[next].inbox.releaseRun(batch, next);

@@ -1,10 +1,13 @@
-// The short way from a chunk to its handlers. The long way takes a frame through the reader, the link, the inbox and the
-// consumer, and each of them asks its own questions. Here they are asked in one loop, since V8 inlines only so deep.
-// Booleans are compared with `===`, since V8 tests any other condition against every kind of falsy value.
+// The short way from a chunk to its consumers. The long way takes a frame through the reader, the link, the inbox and
+// the consumer, and each asks its own questions. Here they are asked once for a row of one type's messages, and the
+// rest is in one loop, since V8 inlines only so deep. Booleans are compared with `===`, since V8 tests any other
+// condition against every kind of falsy value.
 import type { Place } from '../channel/line.js';
 import type { Chunk } from '../codec/read.js';
 import type { Header, Layout } from '../framing/layout.js';
 import type { FrameReader } from '../framing/reader.js';
+import { Batcher } from './batcher.js';
+import type { Consumer } from './consumer.js';
 import { Delivery, HANDLED, HAS_TURN, OPENED } from './delivery.js';
 import type { Inbox } from './inbox.js';
 import type { Task } from './running.js';
@@ -12,7 +15,7 @@ import { TaskPool } from './task-pool.js';
 import { refuel } from './work-budget.js';
 
 // V8 folds a constant of this module, and loads an imported one each time.
-const TURN = HAS_TURN;
+const STARTING = HAS_TURN;
 const FINISHED = OPENED | HANDLED;
 
 /** Frames that hold a message each, with nothing around it. */
@@ -30,17 +33,18 @@ export interface Track {
  * settles. Its owner must `stop` it before it touches the reader, and at the latest once those callbacks have all run.
  */
 export class Sprint {
-  /** While it takes frames. */
-  running = false;
+  /** While it takes frames of its own accord, after a promise has settled. */
+  resumed = false;
 
   readonly #inbox: Inbox;
   readonly #reader: FrameReader;
   readonly #chunk: Chunk;
   readonly #track: Track;
   #stopped = false;
-  /** The message that it is parked on. Only once it is stopped does that count as a task, which can time out. */
+  /** The message that it is parked on, and its type id. */
   #awaited: Delivery | undefined = undefined;
   #id = 0;
+  /** Only once it is stopped does that message count as running, so that it can time out. */
   #place: Place<Task> | undefined = undefined;
   #onResolved: ((result: unknown) => void) | undefined = undefined;
   #onRejected: ((thrown: unknown) => void) | undefined = undefined;
@@ -54,10 +58,10 @@ export class Sprint {
   }
 
   /**
-   * `true` means that it has parked, or that the next frame has only to wait its turn. A row of one type's messages
-   * shares a `task`: it takes that, the connection's turn and a count in `pending` once, and passes them along.
+   * `true` means that it has parked, or that the next frame has only to wait its turn. While `pool` is set, the row
+   * holds one of its tasks, the connection's turn and one count in `pending`, and passes them from message to message.
    */
-  run(task?: TaskPool): boolean {
+  run(pool?: TaskPool): boolean {
     const inbox = this.#inbox;
     const reader = this.#reader;
     const chunk = this.#chunk;
@@ -66,8 +70,7 @@ export class Sprint {
     const { guard, maxDecodedObjects } = dispatcher;
     const { view } = chunk;
     const last = chunk.bytes.length;
-    const sole = key === undefined ? undefined : dispatcher.find(key);
-    const header: Header = { headerSize: 0, payloadSize: 0, id: 0, header: undefined };
+    const header = createHeader();
     let id = this.#id;
     for (let end = reader.position; layout.readView(view, end, last, header) === true; ) {
       const start = end + header.headerSize;
@@ -75,33 +78,34 @@ export class Sprint {
       if (size > last - start || size > reader.maxFrameBytes || (--inbox.fuel < 0 && !refuel(inbox))) break;
       end = start + size;
 
-      if (task === undefined || header.id !== id) {
-        if (task !== undefined && endRow(inbox, task) === false) return false;
-        task = undefined;
+      if (pool === undefined || header.id !== id) {
+        if (pool !== undefined && endRow(inbox, pool) === false) return false;
         id = header.id;
-        const consumer = key === undefined ? dispatcher.find(id) : sole;
+        const consumer = dispatcher.find(key ?? id);
         if (consumer === undefined) return false;
         if (inbox.mustWait(consumer) === true) {
           inbox.watched = true;
           return true;
         }
-        if (!(consumer instanceof TaskPool && startRow(inbox, consumer) === true)) {
+        pool = startRow(inbox, consumer);
+        if (pool === undefined) {
           reader.position = end;
           inbox.offer(new Delivery(inbox, consumer, chunk, start, end, header.header, undefined));
+          if (consumer instanceof Batcher) end = this.#fill(consumer, id);
           if (inbox.watched === true || !(inbox.isLight || inbox.hasRoom(false))) return inbox.holds > 0;
           continue;
         }
-        task = consumer;
       }
 
       reader.position = end;
-      const delivery = new Delivery(inbox, task, chunk, start, end, header.header, undefined);
+      const delivery = new Delivery(inbox, pool, chunk, start, end, header.header, undefined);
+      // As a result, `null` sends no reply and is never taken for success.
       let result: unknown = null;
-      delivery.state = TURN;
-      if ((guard === undefined || task.passGuard(delivery)) && task.decode(delivery, maxDecodedObjects) === true) {
+      delivery.state = STARTING;
+      if ((guard === undefined || pool.passGuard(delivery)) && pool.decode(delivery, maxDecodedObjects) === true) {
         try {
-          result = task.handler(delivery.message, inbox.connection, delivery);
-          if (result !== undefined && end < last && result instanceof Promise && this.#stopped === false) {
+          result = pool.handler(delivery.message, inbox.connection, delivery);
+          if (result !== undefined && result instanceof Promise && this.#stopped === false) {
             this.#park(delivery, result, id);
             return true;
           }
@@ -112,15 +116,47 @@ export class Sprint {
       }
       if (result === undefined && inbox.watched === false) {
         delivery.state = FINISHED;
-        task.handled++;
+        pool.handled++;
         continue;
       }
-      task.takeResult(delivery, result);
-      task = undefined;
+      pool.takeResult(delivery, result);
+      pool = undefined;
       if (inbox.watched === true) return inbox.holds > 0;
     }
-    if (task !== undefined) endRow(inbox, task);
+    if (pool !== undefined) endRow(inbox, pool);
     return false;
+  }
+
+  /** Adds the rest of a row to a batcher's channel, while that needs nothing but decoding. Returns where it got to. */
+  #fill(batcher: Batcher, id: number): number {
+    const inbox = this.#inbox;
+    const reader = this.#reader;
+    const chunk = this.#chunk;
+    const { layout } = this.#track;
+    const { budget, maxDecodedObjects } = inbox.dispatcher;
+    const { view } = chunk;
+    const last = chunk.bytes.length;
+    const header = createHeader();
+    const most = inbox.turns > 0 ? batcher.quietDepth : 0;
+    let end = reader.position;
+    while (batcher.depth < most && inbox.watched === false && budget.hasRoom === true) {
+      if (layout.readView(view, end, last, header) === false || header.id !== id) break;
+      const start = end + header.headerSize;
+      const size = header.payloadSize;
+      if (size > last - start || size > reader.maxFrameBytes || (--inbox.fuel < 0 && !refuel(inbox))) break;
+      reader.position = end = start + size;
+      const delivery = new Delivery(inbox, batcher, chunk, start, end, header.header, undefined);
+      inbox.pending++;
+      inbox.period.pending++;
+      if (batcher.decode(delivery, maxDecodedObjects) === false) {
+        inbox.release(delivery);
+        break;
+      }
+      delivery.state |= STARTING;
+      inbox.turns++;
+      batcher.add(delivery);
+    }
+    return end;
   }
 
   stop(): void {
@@ -148,10 +184,10 @@ export class Sprint {
     const inbox = this.#inbox;
     const delivery = this.#awaited as Delivery;
     const pool = delivery.consumer as TaskPool;
-    const keepsTask =
-      result === undefined && this.#stopped === false && inbox.watched === false && pool.isWanted === false;
+    const isUndisturbed = this.#stopped === false && inbox.watched === false && pool.isWanted === false;
+    const rowGoesOn = result === undefined && isUndisturbed;
     this.#awaited = undefined;
-    if (keepsTask) {
+    if (rowGoesOn) {
       delivery.state = FINISHED;
       pool.handled++;
     } else {
@@ -159,21 +195,25 @@ export class Sprint {
       pool.conclude(delivery, result);
       if (this.#stopped || inbox.watched) return;
     }
-    this.running = true;
-    const hasParked = this.run(keepsTask ? pool : undefined);
-    this.running = false;
+    this.resumed = true;
+    const hasParked = this.run(rowGoesOn ? pool : undefined);
+    this.resumed = false;
     if (hasParked === false) inbox.wake();
   }
 }
 
-/** Takes a task and the turn, if an ordered message would start at once. */
-function startRow(inbox: Inbox, pool: TaskPool): boolean {
-  if (pool.tryTakeTask() === false) return false;
-  inbox.turnOwner = pool;
+function createHeader(): Header {
+  return { headerSize: 0, payloadSize: 0, id: 0, header: undefined };
+}
+
+/** Takes a task and the turn, if the consumer has tasks and an ordered message would start at once. */
+function startRow(inbox: Inbox, consumer: Consumer): TaskPool | undefined {
+  if (!(consumer instanceof TaskPool && consumer.tryTakeTask() === true)) return undefined;
+  inbox.turnOwner = consumer;
   inbox.turns++;
   inbox.pending++;
   inbox.period.pending++;
-  return true;
+  return consumer;
 }
 
 /** Gives them back. `false` means that the sprint must end: whatever took the task may have closed this connection. */

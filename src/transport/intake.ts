@@ -90,7 +90,7 @@ export class Intake {
   }
 
   pump(mayPark = true): void {
-    if (this.#pumping || this.#sprint?.running || this.discarded !== undefined) return;
+    if (this.#pumping || this.#sprint?.resumed || this.discarded !== undefined) return;
     this.#stopSprint();
     this.#pumping = true;
     let starved: boolean | undefined = false;
