@@ -1,4 +1,5 @@
 import { Channel } from '../channel/channel.js';
+import type { Place } from '../channel/line.js';
 import type { TagwireError } from '../errors.js';
 import type { MessageType } from '../schema/message-type.js';
 import { BatchContext, Item, type Thrown } from './batch.js';
@@ -6,7 +7,7 @@ import { Consumer } from './consumer.js';
 import type { Delivery } from './delivery.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { BatchHandler } from './handler.js';
-import { isThenable, Running } from './running.js';
+import { isThenable, Running, type Task } from './running.js';
 import type { Settings } from './settings.js';
 
 /** Runs a type's batch handler. One connection's messages, or one key's, are never in two batches at once. */
@@ -110,14 +111,15 @@ export class Batcher extends Consumer {
     const items = new Array<Item>(batch.length);
     for (let index = 0; index < batch.length; index++) items[index] = new Item(batch[index]);
     let result: unknown;
+    let task: Place<Task> | undefined;
     this.#busy++;
     try {
       // A copy, since the handler may sort or empty its array.
       result = this.handler(items.slice(), new BatchContext(batch[0]));
+      if (isThenable(result)) task = this.running.add(batch);
     } catch (thrown) {
       result = Promise.reject(thrown);
     }
-    const task = isThenable(result) ? this.running.add(batch) : undefined;
     const finish = (failure: Thrown | undefined): void => {
       if (task !== undefined) this.running.delete(task);
       Item.settle(items, failure);
