@@ -1,5 +1,5 @@
 // Making strings is most of what decoding costs. `Buffer#toString` crosses into C++, which takes longer than a short
-// string's characters do, so those go through `String.fromCharCode`, in a function compiled for their exact length.
+// string's characters do, so those go through `String.fromCharCode`, in code compiled for their exact length.
 // Slicing one string for the whole read is faster, but V8 keeps the parent alive behind a slice; making it let go
 // costs as much as this does.
 import { isUtf8 } from 'node:buffer';
@@ -29,22 +29,23 @@ function emitAscii(length: number): string {
     if (((0 ${offsets.map((_, word) => `| w${word}`).join(' ')}) & ${0x80808080 | 0}) === 0) return fromCharCode(${codes});`;
 }
 
-/** Runs every length, or V8 would leave the others out, and compile the function again as each one came. */
-function compile<Source, Rest extends unknown[]>(parameters: string, emit: (length: number) => string, zeros: Source) {
-  const made = new Function(`const { fromCharCode } = String; return (${parameters}) => { ${emitByLength(emit)} };`)();
-  for (let round = 0; round < 8; round++)
-    for (let length = 0; length <= LONGEST_SHORT; length++) made(zeros, length, 0);
-  return made as (source: Source, length: number, ...rest: Rest) => string | undefined;
+function emitUnits(length: number): string {
+  return `return fromCharCode(${range(length).map((at) => `v[${at}]`)});`;
+}
+
+type Maker<Source> = (source: Source, length: number, start: number) => string | undefined;
+
+/** Runs every length at once, or V8 would leave out those not yet seen, and optimise again as each one came. */
+function compile<Source>(emit: (length: number) => string, zeros: Source): Maker<Source> {
+  const make = new Function(`const { fromCharCode } = String; return (v, n, p) => { ${emitByLength(emit)} };`)();
+  for (let call = 0; call < 8 * (LONGEST_SHORT + 1); call++) make(zeros, call % (LONGEST_SHORT + 1), 0);
+  return make;
 }
 
 const units = new Uint16Array(LONGEST_SHORT);
 /** Gives `undefined` unless every byte is ASCII. */
-const fromAscii = compile<DataView, [start: number]>('v, n, p', emitAscii, new DataView(units.buffer));
-const fromUnits = compile<Uint16Array, []>(
-  'u, n',
-  (length) => `return fromCharCode(${range(length).map((at) => `u[${at}]`)});`,
-  units,
-);
+const fromAscii = compile<DataView>(emitAscii, new DataView(units.buffer));
+const fromUnits = compile(emitUnits, units);
 
 /** Bad UTF-8 fails when `strict`, and becomes U+FFFD otherwise, as proto2 allows. */
 export function string(bytes: Buffer, view: DataView, start: number, size: number, strict: boolean): string {
@@ -53,7 +54,7 @@ export function string(bytes: Buffer, view: DataView, start: number, size: numbe
 
 function utf8(bytes: Buffer, start: number, end: number, strict: boolean): string {
   const length = end - start <= LONGEST_SHORT ? toUnits(bytes, start, end) : -1;
-  if (length >= 0) return fromUnits(units, length) as string;
+  if (length >= 0) return fromUnits(units, length, 0) as string;
   const text = bytes.toString(undefined, start, end);
   if (strict && text.includes('\uFFFD') && !isUtf8(bytes.subarray(start, end))) fail('the string is not valid UTF-8');
   return text;

@@ -146,8 +146,7 @@ export class Sprint {
       if (size > last - start || size > reader.maxFrameBytes || (--inbox.fuel < 0 && !refuel(inbox))) break;
       reader.position = end = start + size;
       const delivery = new Delivery(inbox, batcher, chunk, start, end, header.header, undefined);
-      inbox.pending++;
-      inbox.period.pending++;
+      inbox.addPending();
       if (batcher.decode(delivery, maxDecodedObjects) === false) {
         inbox.release(delivery);
         break;
@@ -211,8 +210,7 @@ function startRow(inbox: Inbox, consumer: Consumer): TaskPool | undefined {
   if (!(consumer instanceof TaskPool && consumer.tryTakeTask() === true)) return undefined;
   inbox.turnOwner = consumer;
   inbox.turns++;
-  inbox.pending++;
-  inbox.period.pending++;
+  inbox.addPending();
   return consumer;
 }
 

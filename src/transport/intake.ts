@@ -24,6 +24,9 @@ const frame: RoutedFrame = {
   twin: undefined,
 };
 
+/** Why no more frames were taken: there are none, the sink wants none, or the next may get its turn at once. */
+type Halt = 'starved' | 'stalled' | 'parked';
+
 export interface FrameSink {
   wantsFrame(): boolean;
   /** A way to take frames straight from the chunk, if they need nothing else. */
@@ -93,17 +96,18 @@ export class Intake {
     if (this.#pumping || this.#sprint?.resumed || this.discarded !== undefined) return;
     this.#stopSprint();
     this.#pumping = true;
-    let starved: boolean | undefined = false;
+    let halt: Halt = 'stalled';
     try {
-      starved = this.#sniffing === true && !this.#sniff() ? true : this.#takeFrames(mayPark);
+      halt = this.#sniffing && !this.#sniff() ? 'starved' : this.#takeFrames(mayPark);
     } catch (thrown) {
       if (!(thrown instanceof TagwireError)) throw thrown;
       this.#sink.badInput(thrown);
     } finally {
       this.#pumping = false;
     }
-    if (frame.chunk !== NO_CHUNK) frame.chunk = NO_CHUNK;
-    if (starved === undefined) return;
+    frame.chunk = NO_CHUNK;
+    if (halt === 'parked') return;
+    const starved = halt === 'starved';
     if (starved) this.#chunk = NO_CHUNK;
     if (this.discarded !== undefined) return;
     if (starved && this.reader !== EMPTY_READER && this.reader.buffered === 0) {
@@ -115,14 +119,13 @@ export class Intake {
     else this.#sink.stalled();
   }
 
-  /** Whether it ran out of frames, rather than being stopped; `undefined` if it has parked. */
-  #takeFrames(mayPark: boolean): boolean | undefined {
+  #takeFrames(mayPark: boolean): Halt {
     const { reader } = this;
     const sink = this.#sink;
     // A frame that has its reservation is never paused: paused half-read frames could fill the budget for good.
     while (sink.wantsFrame() || this.#reserved > 0) {
       if (!reader.next()) {
-        if (reader.awaitedSize <= reader.allowance || !this.#reserve(reader.awaitedSize)) return true;
+        if (reader.awaitedSize <= reader.allowance || !this.#reserve(reader.awaitedSize)) return 'starved';
         continue;
       }
       // For a lone frame a sprint would only add to the latency.
@@ -138,17 +141,17 @@ export class Intake {
       sink.takeFrame(this.#current());
       if (this.#reserved > 0) this.#unreserve();
     }
-    return false;
+    return 'stalled';
   }
 
   /**
    * An async handler often needs no more than a few promise callbacks, and the frames behind it then never have to be
    * queued. So they are read ahead only once those have all run, which is still before any timer or other input.
    */
-  #park(): undefined {
-    if (this.#willReadAhead === true) return;
+  #park(): Halt {
+    if (!this.#willReadAhead) queueMicrotask(() => process.nextTick(() => this.#readAhead()));
     this.#willReadAhead = true;
-    queueMicrotask(() => process.nextTick(() => this.#readAhead()));
+    return 'parked';
   }
 
   #readAhead(): void {
