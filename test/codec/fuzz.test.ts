@@ -28,8 +28,19 @@ function hasEmptyValue(value, inPlain = false) {
   return items.some((item) => hasEmptyValue(item, plain));
 }
 
-describe.each(['proto2', 'proto3', 'editions'])('%s', async (dialect) => {
-  const proto = join(folderOf({ 'every.proto': everyKind(dialect) }), 'every.proto');
+/** Only a narrow message has code that expects its fields in order, so every field is also tried in one. */
+const PARTS = 6;
+const SCHEMAS = ['proto2', 'proto3', 'editions'].flatMap((dialect) => [
+  [dialect, everyKind(dialect), FUZZ.numRuns],
+  ...Array.from({ length: PARTS }, (_, part) => [
+    `${dialect}, part ${part + 1} of the fields`,
+    everyKind(dialect, (number) => number % PARTS === part),
+    Math.ceil(FUZZ.numRuns / 4),
+  ]),
+]);
+
+describe.each(SCHEMAS)('%s', async (_name, source, numRuns) => {
+  const proto = join(folderOf({ 'every.proto': source }), 'every.proto');
   const schema = await loadSchema({ proto });
   const All = schema.type('All');
   const oracle = loadOracle(proto).lookupType('every.All');
@@ -63,9 +74,9 @@ describe.each(['proto2', 'proto3', 'editions'])('%s', async (dialect) => {
       fc.property(arbitrary, (bytes) => {
         if (agree(bytes)) decoded++;
       }),
-      FUZZ,
+      { ...FUZZ, numRuns },
     );
-    return decoded / FUZZ.numRuns;
+    return decoded / numRuns;
   }
 
   test('well-formed payloads decode as in protobufjs, and encode back with their unknown fields', { timeout }, () => {
@@ -89,7 +100,7 @@ describe.each(['proto2', 'proto3', 'editions'])('%s', async (dialect) => {
         fc.pre(!/has no JSON form/.test(json.error?.message));
         deepStrictEqual(All.toJson(All.fromJson(parseJson(stringifyJson(json.value)))), json.value);
       }),
-      { ...FUZZ, numRuns: Math.ceil(FUZZ.numRuns / 5) },
+      { ...FUZZ, numRuns: Math.ceil(numRuns / 5) },
     );
   });
 });

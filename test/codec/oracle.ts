@@ -114,11 +114,12 @@ const TEXTS = [
 ];
 const FLOATS = [0, -0, 0.1, -2.5, Number.NaN, Number.POSITIVE_INFINITY, 3.4028234663852886e38, 5e-324];
 
-/** Payloads for a type: fields in any order, repeated, split and unknown. A tape of choices makes them shrinkable. */
+/** Payloads for a type: fields in order or not, repeated, split and unknown. A tape of choices makes them shrinkable. */
 export function payloads(type) {
   return fc.array(fc.nat(0xffffff), { minLength: 4, maxLength: 80, size: 'max' }).map((tape) => {
     let at = 0;
     const below = (limit) => (tape[at++] ?? 0) % limit;
+    const inOrder = below(2) === 0;
     const pick = (list) => list[below(list.length)];
     const noise = (size) =>
       Array.from({ length: size }, (_, index) => ((tape[at] ?? 0) * (index + 1) * 2654435761) >>> 24);
@@ -162,11 +163,15 @@ export function payloads(type) {
       const needed = fields.filter((field) => field.needed && below(8) < 7);
       let field = pick(fields);
       const rest = several(depth > 5 ? 0 : 5, () => {
-        if (field === undefined || below(12) === 11) return stray(below(4) || !field ? pick([999, 70000]) : field.id);
+        if (field === undefined || below(12) === 11) {
+          const id = below(4) || !field ? pick([999, 70000]) : field.id;
+          return { id, bytes: stray(id) };
+        }
         if (below(2)) field = below(2) ? pick(fields) : pick(field.partOf?.fieldsArray ?? fields);
-        return occurrence(field, depth);
+        return { id: field.id, bytes: occurrence(field, depth) };
       });
-      return [...needed.flatMap((field) => occurrence(field, depth)), ...rest];
+      const parts = [...needed.map((field) => ({ id: field.id, bytes: occurrence(field, depth) })), ...rest];
+      return (inOrder ? parts.toSorted((a, b) => a.id - b.id) : parts).flatMap(({ bytes }) => bytes);
     };
     return Buffer.from(message(type, 0));
   });

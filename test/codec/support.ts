@@ -52,8 +52,8 @@ const WELL_KNOWN =
   `DoubleValue FloatValue Int64Value UInt64Value Int32Value UInt32Value BoolValue StringValue BytesValue
   Struct Value ListValue FieldMask Timestamp Duration Empty`.split(/\s+/);
 
-/** A schema whose message `All` has every kind of field that the dialect allows. */
-export function everyKind(dialect) {
+/** A schema whose message `All` has every kind of field that the dialect allows, or those whose numbers are wanted. */
+export function everyKind(dialect, isWanted = (_number) => true) {
   const [proto2, proto3, editions] = ['proto2', 'proto3', 'editions'].map((name) => name === dialect);
   const optional = editions ? '' : 'optional ';
   const [packed, expanded] = editions
@@ -64,7 +64,10 @@ export function everyKind(dialect) {
   const values = [...scalars, 'All', 'Part', 'google.protobuf.Value', 'google.protobuf.Int64Value'];
   let number = 0;
   const fields = (types, label, options = '') =>
-    types.map((type) => `${label}${type} field_${++number} = ${number} ${options};`).join('\n');
+    types
+      .map((type) => (isWanted(++number) ? `${label}${type} field_${number} = ${number} ${options};` : ''))
+      .join('\n');
+  const oneof = (name, members) => (members.trim() ? `oneof ${name} { ${members} }` : '');
   const implicit = scalars.filter((type) => type !== 'Level');
   const delimited = '[features.message_encoding = DELIMITED]';
   const maps = [...KEYS.map((key) => `map<${key}, int32>`), ...values.map((value) => `map<string, ${value}>`)];
@@ -87,12 +90,12 @@ export function everyKind(dialect) {
       ${fields(packable, 'repeated ', expanded)}
       ${fields(['string', 'bytes', 'All', 'Part', 'google.protobuf.Value', 'google.protobuf.StringValue'], 'repeated ')}
       ${fields(maps, '')}
-      oneof choice { ${fields(values, '')} }
-      oneof other { ${fields(['bool', 'Part'], '')} }
+      ${oneof('choice', fields(values, ''))}
+      ${oneof('other', fields(['bool', 'Part'], ''))}
       ${proto2 ? 'optional group One = 2000 { optional int32 a = 1; optional All all = 2; }' : ''}
       ${proto2 ? 'repeated group Many = 2001 { required int32 a = 1; }' : ''}
       ${editions ? fields(['All', 'Part'], '', delimited) + fields(['Part'], 'repeated ', delimited) : ''}
-      ${editions ? `oneof third { ${fields(['All', 'Part'], '', delimited)} }` : ''}
+      ${editions ? oneof('third', fields(['All', 'Part'], '', delimited)) : ''}
       ${editions ? fields(['string'], '', '[features.utf8_validation = NONE]') : ''}
       ${proto3 ? '' : optional}fixed32 last = 536870911;
     }`;

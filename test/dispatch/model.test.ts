@@ -15,9 +15,9 @@ const consumer = fc.record({
   kind: fc.constantFrom('handle', 'handle', 'handleBatch', 'channel'),
   ordering: fc.constantFrom('connection', 'connection', 'none', 'key'),
   whenFull: fc.constantFrom('pause', 'pause', 'pause', 'drop'),
-  capacity: small,
+  capacity: fc.oneof(small, fc.constant(20)),
   concurrency: small,
-  maxSize: small,
+  maxSize: fc.oneof(small, fc.constant(12)),
 });
 const message = fc.record({
   type: fc.nat(TYPES.length - 1),
@@ -28,14 +28,19 @@ const message = fc.record({
   flush: fc.nat(5).map((roll) => roll === 0),
   size: fc.constantFrom(...Array(20).fill(0), 30_000, 90_000),
 });
+/** Like messages in a row take a way of their own. */
+const row = fc
+  .tuple(message, fc.array(message, { maxLength: 8 }))
+  .map(([{ type, delay }, some]) => some.map((each) => ({ ...each, type, delay, flush: false, size: 0 })));
 const peer = fc.record({
-  messages: fc.array(message, { maxLength: 30, size: 'max' }),
+  messages: fc.array(fc.oneof(message, message, row), { maxLength: 20, size: 'max' }).map((some) => some.flat()),
   cuts: fc.array(fc.nat(), { maxLength: 6 }),
   ending: fc.constantFrom('end', 'end', 'end', 'reset'),
 });
 const scenario = fc.record({
   consumers: fc.tuple(...TYPES.map(() => consumer)),
   peers: fc.array(peer, { minLength: 1, maxLength: 4 }),
+  guarded: fc.boolean(),
   maxBufferedBytes: fc.constantFrom(1000, 150_000, Infinity),
   shutdownAfter: fc.option(fc.tuple(fc.nat(20), fc.constantFrom(0, 20_000)), { freq: 2 }),
 });
@@ -73,11 +78,16 @@ const twoChannels = {
     cuts: [],
     ending: 'end',
   })),
+  guarded: true,
   maxBufferedBytes: 1000,
   shutdownAfter: null,
 };
 
-async function run({ consumers, peers, maxBufferedBytes, shutdownAfter }) {
+async function run({ consumers, peers: drafts, guarded, maxBufferedBytes, shutdownAfter }) {
+  const peers = drafts.map((draft) => ({
+    ...draft,
+    messages: draft.messages.filter(({ fate }) => guarded || fate !== 'refused').slice(0, 120),
+  }));
   const sent = peers.map(({ messages }) =>
     messages.map((each, at) => ({ ...each, at, state: 'sent', outcome: undefined })),
   );
@@ -122,7 +132,7 @@ async function run({ consumers, peers, maxBufferedBytes, shutdownAfter }) {
   const server = createServer({
     logger: recorder().logger,
     limits: { maxBufferedBytes },
-    guard: (type) => type.id !== REFUSED_ID,
+    guard: guarded ? (type) => type.id !== REFUSED_ID : undefined,
     onClose: (connection) => closes.push(connection.id),
     onFailure({ code, payload }) {
       const own = sent[payload[0]][payload[1]];

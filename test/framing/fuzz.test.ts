@@ -62,6 +62,20 @@ test('damaged input gives the same frames or coded error under any split, and a 
   fc.assert(property, FUZZ);
 });
 
+test('a header reads the same through a view, which gives nothing for a bad one', { timeout }, () => {
+  const property = fc.property(layouts, drafts, edits, fc.nat(12), fc.nat(40), (text, some, changes, start, size) => {
+    const layout = layoutOf(text);
+    const frames = damage(Buffer.concat(framesFor(text, some).map((frame) => frame.bytes)), changes);
+    const bytes = Buffer.concat([Buffer.alloc(start), frames]);
+    const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    const end = Math.min(bytes.length, start + size);
+    const [expected, actual] = [{}, {}];
+    const { value = false } = outcome(() => layout.read(bytes, start, end, expected));
+    deepStrictEqual([layout.readView(view, start, end, actual), actual], [value, expected]);
+  });
+  fc.assert(property, FUZZ);
+});
+
 test('any string is a layout that reads what it writes, or is refused as bad_layout', { timeout }, () => {
   const words = 'len rest total type u8 u16le varint ascii 4 0x ab : : , , b p v0 __proto__ toString default'.split(
     ' ',

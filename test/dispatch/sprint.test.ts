@@ -1,0 +1,229 @@
+// Frames that come in one read take a short way to their handlers. None of that may show.
+import { Duplex } from 'node:stream';
+import { createServer, reply } from 'tagwire';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { Metric, Note, Oops, Ping, Pong } from '../support/messages.js';
+import { frame, framesIn, gate, hex, numbered, range, rawFrame, recorder, until } from '../support/sockets.js';
+
+const nextTurn = () => new Promise(setImmediate);
+
+/** A server whose peers' reads are exactly the chunks that they push. */
+function inMemory(options = {}) {
+  const failures = [];
+  const server = createServer({
+    logger: recorder().logger,
+    ...options,
+    onFailure: (failure) => failures.push(failure.code) && options.onFailure?.(failure),
+  });
+  onTestFinished(() => server.shutdown({ timeoutMs: 0 }));
+  function peer(wire) {
+    const writes = [];
+    const stream = new Duplex({
+      read() {},
+      write(chunk, _encoding, done) {
+        writes.push(chunk);
+        done();
+      },
+    });
+    const connection = server.attach(stream, wire);
+    return { connection, writes, push: (...frames) => stream.push(Buffer.concat(frames)) };
+  }
+  return { server, failures, peer };
+}
+
+describe.each([
+  ['synchronous', (work) => work],
+  [
+    'async',
+    (work) =>
+      async (...values) =>
+        work(...values),
+  ],
+])('with a %s handler', (_kind, wrap) => {
+  test('the counts are exact inside every call', async () => {
+    const { server, peer } = inMemory();
+    const seen = [];
+    server.handle(
+      Note,
+      wrap(() => void seen.push(server.stats().types['test.Note'])),
+    );
+    peer().push(numbered(Note, 50));
+    await until(() => server.stats().handled === 50);
+    expect(seen).toMatchObject(range(50).map((n) => ({ received: n + 1, handled: n, pending: 1, busy: 1 })));
+    expect(server.stats()).toMatchObject({ pending: 0, bufferedBytes: 0, types: { 'test.Note': { busy: 0 } } });
+  });
+
+  test('a bad payload, a refusal and a throw in a row each fail alone', async () => {
+    let asked = 0;
+    const { server, failures, peer } = inMemory({ guard: () => asked++ !== 1 });
+    const seen = [];
+    server.handle(
+      Note,
+      wrap(({ n }) => void seen.push(n === 2 ? JSON.parse('{') : n)),
+      { concurrency: 1 },
+    );
+    peer().push(numbered(Note, 4), rawFrame(Note.id, hex('08')), frame(Note, { n: 5 }), frame(Note, { n: 6 }));
+    await until(() => seen.length === 4);
+    expect(seen).toEqual([0, 3, 5, 6]);
+    expect(failures).toEqual(['refused', 'internal', 'bad_payload']);
+  });
+
+  test('a close fails the rest of the read', async () => {
+    const { server, failures, peer } = inMemory();
+    server.handle(
+      Note,
+      wrap(({ n }, connection) => (n === 2 ? connection.close() : undefined)),
+    );
+    peer().push(numbered(Note, 6));
+    await until(() => failures.length === 3);
+    await until(() => server.stats().pending === 0);
+    expect([server.stats().handled, failures]).toEqual([3, Array(3).fill('connection_closed')]);
+  });
+
+  test('the answer to a request may lie in the same read', async () => {
+    const { server, peer } = inMemory();
+    const [answers, seen] = [[], []];
+    server.handle(
+      Note,
+      wrap(({ n }, connection) => void (n === 1 && answers.push(connection.request(Ping, {})))),
+    );
+    server.handle(Pong, ({ n }) => void seen.push(n));
+    peer().push(numbered(Note, 3), numbered(Pong, 3));
+    await until(() => seen.length === 2);
+    expect([(await answers[0]).n, seen]).toEqual([0, [1, 2]]);
+  });
+
+  test('middleware that a handler adds wraps the next message', async () => {
+    const { server, peer } = inMemory();
+    const wrapped = [];
+    const note = (next) => (message) => wrapped.push(message.n) && next(message);
+    server.handle(
+      Note,
+      wrap(({ n }) => void (n === 1 && server.use(note))),
+    );
+    peer().push(numbered(Note, 4));
+    await until(() => server.stats().handled === 4);
+    expect(wrapped).toEqual([2, 3]);
+  });
+
+  test('replies keep their order, and go out in one write', async () => {
+    const { server, peer } = inMemory();
+    server.handle(
+      Ping,
+      wrap(({ n }) => ({ n })),
+    );
+    const { push, writes } = peer();
+    push(numbered(Ping, 4));
+    await until(() => writes.length > 0);
+    expect(framesIn(writes[0]).map(({ payload }) => Pong.decode(payload).n)).toEqual(range(4));
+  });
+
+  test('each context stays that of its own message', async () => {
+    const { server, peer } = inMemory();
+    const contexts = [];
+    server.handle(
+      Note,
+      wrap((_note, _connection, context) => void contexts.push(context)),
+    );
+    const { push } = peer({ layout: 'len:u8,seq:u8', route: { message: Note } });
+    push(...range(3).map((n) => Buffer.of(2, 10 + n, 8, n + 1)));
+    await until(() => contexts.length === 3);
+    expect(contexts.map(({ header, payload }) => [header.seq, payload[1]])).toEqual([
+      [10, 1],
+      [11, 2],
+      [12, 3],
+    ]);
+  });
+
+  test('a header past the limit closes the connection after the frames before it', async () => {
+    const closes = [];
+    const { server, peer } = inMemory({
+      limits: { maxFrameBytes: 10 },
+      onClose: (_connection, why) => closes.push(why),
+    });
+    server.handle(
+      Note,
+      wrap(() => {}),
+    );
+    peer().push(numbered(Note, 3), frame(Note, { text: 'more than ten bytes' }), numbered(Note, 3));
+    await until(() => closes.length > 0);
+    expect([server.stats().handled, closes]).toEqual([3, ['frame_too_large']]);
+  });
+});
+
+describe('a handler that really waits, in the middle of a read', () => {
+  function stuckAtTwo(options) {
+    const made = inMemory();
+    const [blocked, signals] = [gate(), []];
+    const handler = async ({ n }, _connection, { signal }) => (n === 2 ? signals.push(signal) && blocked : undefined);
+    made.server.handle(Note, handler, options);
+    made.peer().push(numbered(Note, 6));
+    return { ...made, blocked, signals };
+  }
+
+  test('has the frames behind it counted and charged by the next turn of the event loop', async () => {
+    const { server, blocked } = stuckAtTwo();
+    await nextTurn();
+    await nextTurn();
+    expect(server.stats()).toMatchObject({ received: 6, handled: 2, pending: 4 });
+    expect(server.stats().bufferedBytes).toBeGreaterThan(0);
+    blocked.open();
+    await until(() => server.stats().handled === 6);
+    expect(server.stats().bufferedBytes).toBe(0);
+  });
+
+  test('times out, and keeps its turn until it settles', async () => {
+    const { server, failures, blocked, signals } = stuckAtTwo({ timeoutMs: 20 });
+    await until(() => failures.length > 0);
+    expect([failures, signals[0].aborted, server.stats().handled]).toEqual([['timeout'], true, 2]);
+    blocked.open();
+    await until(() => server.stats().handled === 5);
+  });
+
+  test('is abandoned at the shutdown deadline', async () => {
+    const { server, failures, signals } = stuckAtTwo();
+    await until(() => signals.length > 0);
+    await server.shutdown({ timeoutMs: 0 });
+    expect([failures, signals[0].aborted]).toEqual([Array(4).fill('shutdown'), true]);
+  });
+});
+
+test('a row of quick async handlers gives its task to a connection that waits for it', async () => {
+  const { server, peer } = inMemory();
+  const order = [];
+  server.handle(Note, async (_note, { id }) => void order.push(id), { concurrency: 1 });
+  const peers = [peer(), peer()];
+  await nextTurn();
+  for (const { push } of peers) push(numbered(Note, 4));
+  await until(() => order.length === 8);
+  expect(order).toEqual([1, 2, 1, 2, 1, 2, 1, 2]);
+});
+
+test('a row fills batches to their size and no channel past its capacity, and answers keep their order', async () => {
+  const { server, peer } = inMemory({ onFailure: ({ code }) => reply(Oops, { code }) });
+  const [sizes, depths] = [[], []];
+  const handler = (batch) => {
+    sizes.push(batch.length);
+    depths.push(batch.length + server.stats().types['test.Ping'].queued);
+    for (const item of batch) item.reply(Pong, { n: item.message.n });
+  };
+  server.handleBatch(Ping, handler, { maxSize: 10, capacity: 16 }).handle(Metric, ({ n }) => reply(Pong, { n }));
+  const { push, writes } = peer();
+  push(numbered(Ping, 25), rawFrame(Ping.id, hex('08')), numbered(Ping, 5), frame(Metric, { n: 99 }));
+  const answers = () =>
+    framesIn(Buffer.concat(writes)).map(({ id, payload }) => (id === Oops.id ? 'oops' : Pong.decode(payload).n));
+  await until(() => answers().length === 32);
+  expect(answers()).toEqual([...range(25), 'oops', ...range(5), 99]);
+  expect([sizes.slice(0, 2), Math.max(...depths)]).toEqual([[10, 10], 16]);
+  expect(server.stats().bufferedBytes).toBe(0);
+});
+
+test("a batch fails when its handler's result throws on being looked at", async () => {
+  const { server, failures, peer } = inMemory();
+  const { proxy, revoke } = Proxy.revocable({}, {});
+  revoke();
+  server.handleBatch(Note, () => proxy);
+  peer().push(numbered(Note, 2));
+  await until(() => failures.length === 2);
+  expect(failures).toEqual(['internal', 'internal']);
+});
