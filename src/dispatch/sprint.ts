@@ -27,7 +27,7 @@ export interface Track {
 
 /**
  * Takes whole frames from a reader's chunk, up to the first that needs the long way. A handler ends it by anything
- * that makes the inbox `watched`, as a hold, a request and a close all do.
+ * that makes the inbox `watched`, as a hold and a close do.
  *
  * An async handler often needs only a few promise callbacks. So a sprint *parks* on its promise, and goes on when that
  * settles. Its owner must `stop` it before it touches the reader, and at the latest once those callbacks have all run.
@@ -44,7 +44,7 @@ export class Sprint {
   /** The message that it is parked on, and its type id. */
   #awaited: Delivery | undefined = undefined;
   #id = 0;
-  /** Only once it is stopped does that message count as running, so that it can time out. */
+  /** Without a timeout, that message is listed as running only once the sprint is stopped. */
   #place: Place<Task> | undefined = undefined;
   #onResolved: ((result: unknown) => void) | undefined = undefined;
   #onRejected: ((thrown: unknown) => void) | undefined = undefined;
@@ -54,6 +54,7 @@ export class Sprint {
     this.#reader = reader;
     this.#chunk = chunk;
     this.#track = track;
+    // Its owner sets this again, as needed, when it has taken the frames that it can.
     inbox.watched = false;
   }
 
@@ -106,7 +107,7 @@ export class Sprint {
         try {
           result = pool.handler(delivery.message, inbox.connection, delivery);
           if (result !== undefined && result instanceof Promise && this.#stopped === false) {
-            this.#park(delivery, result, id);
+            this.#park(pool, delivery, result, id);
             return true;
           }
         } catch (thrown) {
@@ -161,14 +162,17 @@ export class Sprint {
   stop(): void {
     this.#stopped = true;
     const delivery = this.#awaited;
-    if (delivery !== undefined) this.#place ??= (delivery.consumer as TaskPool).outlast(delivery);
+    if (delivery === undefined) return;
+    this.#inbox.charge(delivery);
+    this.#place ??= (delivery.consumer as TaskPool).running.add(delivery);
   }
 
-  #park(delivery: Delivery, promise: Promise<unknown>, id: number): void {
+  #park(pool: TaskPool, delivery: Delivery, promise: Promise<unknown>, id: number): void {
     if (this.#onResolved === undefined) this.#makeCallbacks();
     Promise.resolve(promise).then(this.#onResolved, this.#onRejected);
     this.#awaited = delivery;
     this.#id = id;
+    if (pool.settings.timeoutMs < Infinity) this.#place = pool.running.add(delivery);
   }
 
   #makeCallbacks(): void {
@@ -185,19 +189,19 @@ export class Sprint {
     const pool = delivery.consumer as TaskPool;
     const isUndisturbed = this.#stopped === false && inbox.watched === false && pool.isWanted === false;
     const rowGoesOn = result === undefined && isUndisturbed;
-    this.#awaited = undefined;
+    if (this.#place !== undefined) pool.running.delete(this.#place);
+    this.#awaited = this.#place = undefined;
     if (rowGoesOn) {
       delivery.state = FINISHED;
       pool.handled++;
     } else {
-      if (this.#place !== undefined) pool.running.delete(this.#place);
       pool.conclude(delivery, result);
       if (this.#stopped || inbox.watched) return;
     }
     this.resumed = true;
-    const hasParked = this.run(rowGoesOn ? pool : undefined);
+    const isWaiting = this.run(rowGoesOn ? pool : undefined);
     this.resumed = false;
-    if (hasParked === false) inbox.wake();
+    if (isWaiting === false) inbox.wake();
   }
 }
 

@@ -61,9 +61,9 @@ export class FrameReader implements Header {
     return this.position;
   }
 
-  /** The chunk must not change afterwards. */
+  /** The chunk must not change afterwards. While the cursor is on a frame, `input` stays as it is. */
   push(chunk: Buffer): void {
-    if (this.#later === undefined && this.position === this.input.length) {
+    if (this.#later === undefined && this.position === this.input.length && this.bytes === NOTHING) {
       this.input = chunk;
       this.position = 0;
     } else if (this.#later === undefined) this.#later = [chunk];

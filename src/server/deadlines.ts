@@ -57,8 +57,7 @@ export class Deadlines {
   }
 
   #checkInput(session: Session, limits: Limits, elapsed: number): void {
-    const { bytesRead, reader } = session.intake;
-    const frameStart = bytesRead - reader.buffered;
+    const { bytesRead, bytesTaken: frameStart } = session.intake;
     if (frameStart !== this.#frameStart) this.#frameMs = -1;
     if (bytesRead !== this.#bytesRead) this.#idleMs = -1;
     this.#frameStart = frameStart;

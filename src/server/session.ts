@@ -238,7 +238,7 @@ export class Session extends Link {
   }
 
   #isLate(): boolean {
-    return this.intake.bytesRead - this.intake.reader.buffered > (this.#cutoff as number);
+    return this.intake.bytesTaken > (this.#cutoff as number);
   }
 
   override starved(): void {

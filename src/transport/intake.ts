@@ -72,6 +72,11 @@ export class Intake {
     this.#sniffing = refuseHttp;
   }
 
+  /** Where in the stream the last frame that was taken ends. */
+  get bytesTaken(): number {
+    return this.bytesRead - this.reader.buffered;
+  }
+
   push(bytes: Buffer): void {
     this.tap?.(bytes);
     this.bytesRead += bytes.length;
@@ -133,7 +138,7 @@ export class Intake {
       this.#sprint = isWorthIt ? sink.startSprint(reader, this.#chunkOf(reader.input)) : undefined;
       if (this.#sprint !== undefined) {
         const position = reader.rewind();
-        if (this.#sprint.run() && mayPark) return this.#park();
+        if (this.#sprint.run() && mayPark) return this.#readAheadLater();
         this.#stopSprint();
         if (reader.position !== position || this.discarded !== undefined) continue;
         reader.next();
@@ -148,7 +153,7 @@ export class Intake {
    * An async handler often needs no more than a few promise callbacks, and the frames behind it then never have to be
    * queued. So they are read ahead only once those have all run, which is still before any timer or other input.
    */
-  #park(): Halt {
+  #readAheadLater(): Halt {
     if (!this.#willReadAhead) queueMicrotask(() => process.nextTick(() => this.#readAhead()));
     this.#willReadAhead = true;
     return 'parked';

@@ -97,9 +97,14 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
     return this.requests?.awaited ?? false;
   }
 
+  /** Whether reading waits for something other than room. */
+  get #isWithheld(): boolean {
+    return this.readHolds > 0 || (this.inbox.resting && !this.expectsAnswer);
+  }
+
   wantsFrame(): boolean {
     const { inbox } = this;
-    if (this.readHolds > 0 || inbox.resting) return false;
+    if (this.#isWithheld) return false;
     // Once the stream is gone, what it left is in memory anyway.
     return inbox.isLight || inbox.hasRoom(this.expectsAnswer) || this.#gone;
   }
@@ -118,7 +123,7 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
   takeFrame(frame: Frame): void {
     if (this.wire.control && (frame.key as number) >= FIRST_CONTROL_ID) this.#takeControl(frame);
     else if (!this.wire.direct && !this.#unwrap(frame)) return;
-    else if (this.requests?.take(frame)) this.inbox.acceptAnswer();
+    else if (this.requests?.take(frame, this.intake)) this.inbox.acceptAnswer();
     else this.accept(frame);
   }
 
@@ -155,8 +160,7 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
 
   stalled(): void {
     this.inbox.watched = true;
-    if (this.readHolds > 0 || this.inbox.resting) return;
-    if (this.expectsAnswer || !this.inbox.isBackedUp) this.intake.awaitBudget();
+    if (!this.#isWithheld && (this.expectsAnswer || !this.inbox.isBackedUp)) this.intake.awaitBudget();
   }
 
   starved(): void {
@@ -234,13 +238,12 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
         peerError('unanswered', 'a request timed out, and later answers could not be told apart'),
       ),
     );
+    if (this.requests.size === 0) this.requests.readBefore = this.intake.bytesRead;
     try {
       this.requests.add(request, (header) => this.send(request.type, message, header));
     } catch (thrown) {
       request.pending.reject(thrown);
     }
-    // The next frame may be the answer, so a sprint must stop.
-    this.inbox.watched = true;
     this.readAhead();
   }
 

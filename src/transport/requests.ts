@@ -66,6 +66,9 @@ function textOf(value: unknown): string {
 
 /** Matches plain frames to the requests that they answer: by an echoed field, by `match`, or by order. */
 export class Requests {
+  /** How many bytes had been read when the oldest was sent. No answer can lie in those. */
+  readBefore = 0;
+
   readonly #wire: Wire;
   readonly #dispatcher: Dispatcher;
   /** A client takes any frame that has no consumer as an answer. A server's peers send their own messages too. */
@@ -137,8 +140,8 @@ export class Requests {
   }
 
   /** Whether the frame was an answer. */
-  take(frame: Frame): boolean {
-    if (this.size === 0) return false;
+  take(frame: Frame, intake: { readonly bytesTaken: number }): boolean {
+    if (this.size === 0 || intake.bytesTaken <= this.readBefore) return false;
     const request = this.#takeByEcho(frame) ?? this.#takeByMatch(frame) ?? this.#takeInOrder(frame);
     if (request === undefined) return false;
     if (request.pending.settled) return true;

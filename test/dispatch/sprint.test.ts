@@ -2,10 +2,14 @@
 import { Duplex } from 'node:stream';
 import { createServer, reply } from 'tagwire';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { Metric, Note, Oops, Ping, Pong } from '../support/messages.js';
+import { spin } from '../admin/support.js';
+import { Metric, Note, Oops, Ping, Pong, Reading } from '../support/messages.js';
 import { frame, framesIn, gate, hex, numbered, range, rawFrame, recorder, until } from '../support/sockets.js';
 
 const nextTurn = () => new Promise(setImmediate);
+
+const answersIn = (writes) =>
+  framesIn(Buffer.concat(writes)).map(({ id, payload }) => (id === Oops.id ? 'oops' : Pong.decode(payload).n));
 
 /** A server whose peers' reads are exactly the chunks that they push. */
 function inMemory(options = {}) {
@@ -80,7 +84,7 @@ describe.each([
     expect([server.stats().handled, failures]).toEqual([3, Array(3).fill('connection_closed')]);
   });
 
-  test('the answer to a request may lie in the same read', async () => {
+  test('a frame that was read before a request is not its answer', async () => {
     const { server, peer } = inMemory();
     const [answers, seen] = [[], []];
     server.handle(
@@ -88,9 +92,28 @@ describe.each([
       wrap(({ n }, connection) => void (n === 1 && answers.push(connection.request(Ping, {})))),
     );
     server.handle(Pong, ({ n }) => void seen.push(n));
-    peer().push(numbered(Note, 3), numbered(Pong, 3));
+    const { push } = peer();
+    push(numbered(Note, 2), frame(Note, { n: 2 }), rawFrame(0xffff0002), numbered(Pong, 2));
     await until(() => seen.length === 2);
-    expect([(await answers[0]).n, seen]).toEqual([0, [1, 2]]);
+    push(frame(Pong, { n: 7 }), frame(Pong, { n: 8 }));
+    await until(() => seen.length === 3);
+    expect([(await answers[0]).n, seen]).toEqual([7, [0, 1, 8]]);
+  });
+
+  test.each([4, 10])('a chunk that comes during the last handler of a read follows it, cut at byte %i', async (cut) => {
+    const { server, peer } = inMemory();
+    const { push } = peer();
+    const [seen, next] = [[], frame(Note, { n: 3 })];
+    server.handle(
+      Note,
+      wrap(({ n }) => void (seen.push(n) === 3 && push(next.subarray(0, cut)))),
+    );
+    await nextTurn();
+    push(numbered(Note, 3));
+    await nextTurn();
+    push(next.subarray(cut), frame(Note, { n: 4 }));
+    await until(() => seen.length >= 5);
+    expect([seen, server.stats().failed]).toEqual([range(5), 0]);
   });
 
   test('middleware that a handler adds wraps the next message', async () => {
@@ -188,6 +211,44 @@ describe('a handler that really waits, in the middle of a read', () => {
   });
 });
 
+test("a timeout counts a handler's work between its promise callbacks", async () => {
+  const { server, failures, peer } = inMemory();
+  let turnsUntilAborted = 0;
+  const handler = async ({ n }, _connection, { signal }) => {
+    await null;
+    if (n > 0) return;
+    spin(60);
+    for (; !signal.aborted; turnsUntilAborted++) await nextTurn();
+  };
+  server.handle(Note, handler, { timeoutMs: 50 });
+  peer().push(numbered(Note, 2));
+  await until(() => server.stats().handled === 1);
+  expect(failures).toEqual(['timeout']);
+  expect(turnsUntilAborted).toBeLessThan(5);
+});
+
+test('an answer is read ahead of slow handlers, also while their connection yields', async () => {
+  const { server, peer } = inMemory();
+  server.handle(Note, () => spin(1));
+  const { connection, push } = peer();
+  const answer = connection.request(Ping, {});
+  push(numbered(Note, 100), frame(Pong));
+  await answer;
+  expect(server.stats().types['test.Note'].handled).toBeLessThan(50);
+});
+
+test('a connection that has drained to its allowance is read again, though others fill the budget', async () => {
+  const { server, peer } = inMemory({ limits: { maxBufferedBytes: 100_000 } });
+  server.handle(Reading, () => gate());
+  peer().push(frame(Reading, { key: 'x'.repeat(150_000) }));
+  await until(() => server.stats().pending === 1);
+  const { connection, push } = peer();
+  const answer = connection.request(Ping, {});
+  server.handle(Note, ({ n }) => (n === 300 ? answer : nextTurn()));
+  push(numbered(Note, 450), frame(Pong, { n: 7 }));
+  expect((await answer).n).toBe(7);
+});
+
 test('a row of quick async handlers gives its task to a connection that waits for it', async () => {
   const { server, peer } = inMemory();
   const order = [];
@@ -210,12 +271,23 @@ test('a row fills batches to their size and no channel past its capacity, and an
   server.handleBatch(Ping, handler, { maxSize: 10, capacity: 16 }).handle(Metric, ({ n }) => reply(Pong, { n }));
   const { push, writes } = peer();
   push(numbered(Ping, 25), rawFrame(Ping.id, hex('08')), numbered(Ping, 5), frame(Metric, { n: 99 }));
-  const answers = () =>
-    framesIn(Buffer.concat(writes)).map(({ id, payload }) => (id === Oops.id ? 'oops' : Pong.decode(payload).n));
-  await until(() => answers().length === 32);
-  expect(answers()).toEqual([...range(25), 'oops', ...range(5), 99]);
+  await until(() => answersIn(writes).length === 32);
+  expect(answersIn(writes)).toEqual([...range(25), 'oops', ...range(5), 99]);
   expect([sizes.slice(0, 2), Math.max(...depths)]).toEqual([[10, 10], 16]);
   expect(server.stats().bufferedBytes).toBe(0);
+});
+
+test('bad payloads behind a run that is under way are answered in their places', async () => {
+  const { server, peer } = inMemory({ onFailure: ({ code }) => reply(Oops, { code }) });
+  server.handleBatch(Ping, (batch) => {
+    for (const item of batch) item.reply(Pong, { n: item.message.n });
+  });
+  const { push, writes } = peer();
+  const bad = rawFrame(Ping.id, hex('08'));
+  push(frame(Ping));
+  push(bad, frame(Ping, { n: 1 }), bad, frame(Ping, { n: 2 }), frame(Ping, { n: 3 }));
+  await until(() => answersIn(writes).length === 6);
+  expect(answersIn(writes)).toEqual([0, 'oops', 1, 'oops', 2, 3]);
 });
 
 test("a batch fails when its handler's result throws on being looked at", async () => {
