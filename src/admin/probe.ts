@@ -1,7 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { printable } from '../codec/fault.js';
 import { type Delivery, FAILED } from '../dispatch/delivery.js';
-import type { Instrument } from '../dispatch/dispatcher.js';
 import type { Task } from '../dispatch/running.js';
 import { countsOf } from '../dispatch/stats.js';
 import { TagwireError } from '../errors.js';
@@ -64,7 +63,7 @@ export class Probe implements Source {
     }
     probed.add(server);
     this.#hub.observers.add(this.#observer);
-    this.#hub.dispatcher.instrument(((handler, type) => this.#samplerOf(type.typeName).wrap(handler)) as Instrument);
+    this.#hub.dispatcher.instrument((type) => this.#samplerOf(type.typeName));
     this.#timer = setInterval(() => this.#pulse(), PULSE_MS).unref();
   }
 

@@ -1,3 +1,4 @@
+import type { Wrapper } from '../dispatch/dispatcher.js';
 import { isThenable } from '../dispatch/running.js';
 import { emptyHistogram, observe } from './histogram.js';
 
@@ -12,29 +13,30 @@ const LONGEST_STRIDE = 1024;
  * every 256 samples: a quiet type is timed in full, and a busy one pays a decrement for most calls. The gaps are random
  * because a fixed one could fall in step with a sender whose every nth message is the slow one.
  */
-export class Sampler {
+export class Sampler implements Wrapper {
   readonly histogram = emptyHistogram();
+  skip = 0;
   #stride = 1;
   #samples = 0;
-  #skip = 0;
 
-  wrap(handler: Call): Call {
-    return (first, second, third) =>
-      --this.#skip >= 0 ? handler(first, second, third) : this.#time(handler, first, second, third);
+  wrap<F extends Call>(handler: F): F {
+    const wrapped: Call = (first, second, third) =>
+      --this.skip >= 0 ? handler(first, second, third) : this.#time(handler, first, second, third);
+    return wrapped as F;
   }
 
   /** Call it once a second. */
   restart(): void {
     this.#stride = 1;
     this.#samples = 0;
-    this.#skip = 0;
+    this.skip = 0;
   }
 
   #time(handler: Call, first: unknown, second: unknown, third: unknown): unknown {
     const weight = this.#stride;
     if (++this.#samples % SAMPLES_PER_STRIDE === 0) this.#stride = Math.min(weight * 2, LONGEST_STRIDE);
     // A geometric gap has no memory, so `restart` can cut one short without bias.
-    this.#skip = this.#stride === 1 ? 0 : (Math.log(1 - Math.random()) / Math.log(1 - 1 / this.#stride)) | 0;
+    this.skip = this.#stride === 1 ? 0 : (Math.log(1 - Math.random()) / Math.log(1 - 1 / this.#stride)) | 0;
 
     const record = (): void => observe(this.histogram, (performance.now() - start) / 1000, weight);
     const start = performance.now();

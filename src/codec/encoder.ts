@@ -141,7 +141,9 @@ function emitCheck(type: Scalar, closed: ReadonlySet<number> | undefined, scope:
 
 function emitTag(number: number, wireType: number): string {
   const tag = number * 8 + wireType;
-  return tag < 128 ? `w.reserve(1); w.buffer[w.position++] = ${tag};` : `w.uint32(${tag});`;
+  // Writing a value leaves room for one more byte. No value follows a group's tags.
+  const isGroup = wireType === 3 || wireType === 4;
+  return tag < 128 && !isGroup ? `w.buffer[w.position++] = ${tag};` : `w.uint32(${tag});`;
 }
 
 function sized(body: string): string {

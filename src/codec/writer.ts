@@ -19,9 +19,9 @@ export class Writer {
     this.view = new DataView(this.buffer.buffer);
   }
 
-  /** Makes room for `size` more bytes. It may replace `buffer` and `view`. */
+  /** Makes room for `size` more bytes, and one for the tag of the next field. It may replace `buffer` and `view`. */
   reserve(size: number): void {
-    if (this.position + size > this.buffer.length) this.#grow(size);
+    if (this.position + size >= this.buffer.length) this.#grow(size);
   }
 
   #grow(size: number): void {
@@ -61,7 +61,8 @@ export class Writer {
 
   uint32(value: number): void {
     this.reserve(5);
-    this.position = this.varintAt(this.position, value);
+    if (value < 128) this.buffer[this.position++] = value;
+    else this.position = this.varintAt(this.position, value);
   }
 
   int32(value: number): void {

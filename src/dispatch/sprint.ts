@@ -98,6 +98,11 @@ export class Sprint {
         }
       }
 
+      // A call that the wrapper wants to see goes the long way, so that the others pay nothing for it.
+      if (pool.wrapper !== undefined) {
+        if (pool.wrapper.skip <= 0) break;
+        pool.wrapper.skip--;
+      }
       reader.position = end;
       const delivery = new Delivery(inbox, pool, chunk, start, end, header.header, undefined);
       // As a result, `null` sends no reply and is never taken for success.
@@ -105,7 +110,7 @@ export class Sprint {
       delivery.state = STARTING;
       if ((guard === undefined || pool.passGuard(delivery)) && pool.decode(delivery, maxDecodedObjects) === true) {
         try {
-          result = pool.handler(delivery.message, inbox.connection, delivery);
+          result = pool.unwrapped(delivery.message, inbox.connection, delivery);
           if (result !== undefined && result instanceof Promise && this.#stopped === false) {
             this.#park(pool, delivery, result, id);
             return true;

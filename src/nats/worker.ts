@@ -81,9 +81,11 @@ class NatsWorker extends Pushes implements Worker {
 
   async #join(): Promise<void> {
     const streams = this.#streams;
-    this.#workshop.dispatcher.instrument((handler: Untyped, type): Untyped => {
+    this.#workshop.dispatcher.instrument((type) => {
       const { batched, timeoutMs } = this.#workshop.plans.get(type.typeName) as Plan;
-      return this.#attempts[batched ? 'ofBatches' : 'ofMessages'](handler, type, timeoutMs);
+      const wrap = (handler: Untyped): Untyped =>
+        this.#attempts[batched ? 'ofBatches' : 'ofMessages'](handler, type, timeoutMs);
+      return { skip: 0, wrap };
     });
     await Promise.all([streams.patiently(() => streams.dead()), streams.patiently(() => streams.trials())]);
     const consumers = await Promise.all(

@@ -112,7 +112,8 @@ export class Hub {
   /** Stops counting a session. At the shutdown deadline this comes before its stuck handler has returned. */
   retire(session: Session): void {
     if (!this.sessions.delete(session)) return;
-    const { connection, reason = 'closed', error, lateFrames, intake } = session;
+    const { connection, reason = 'closed', error, intake } = session;
+    const lateFrames = session.cutoff?.lateFrames ?? 0;
     this.census.leave(connection.remoteAddress);
     this.#noteClose(connection, reason, error);
     if (error === undefined && (lateFrames > 0 || intake.discarded)) {

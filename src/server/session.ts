@@ -19,6 +19,10 @@ import { acceptTls, type ServerTlsOptions, TlsIdentity } from './tls.js';
 
 const MOST_REFUSALS = 16;
 
+/** A plain object like `{}`, but without the four spare slots that V8 gives that. */
+function EmptyState(): void {}
+EmptyState.prototype = Object.prototype;
+
 /** The server's end of a link: its control frames, its limits, and what stands behind a `Connection`. */
 export class Session extends Link {
   readonly hub: Hub;
@@ -28,8 +32,8 @@ export class Session extends Link {
   handshaking = false;
   key: string | undefined = undefined;
   groups: Set<string> | undefined = undefined;
-  /** Frames that came after shutdown began, and were not taken. */
-  lateFrames = 0;
+  /** From the start of shutdown: how many bytes had been read by then, and how many later frames were not taken. */
+  cutoff: { readonly bytesRead: number; lateFrames: number } | undefined = undefined;
 
   readonly #rate: RateLimit | undefined;
   #controller: AbortController | undefined = undefined;
@@ -38,8 +42,6 @@ export class Session extends Link {
   #unsent = 0;
   /** The position of a request that got no reply. The rest of its batch must get none either. */
   #unanswered: number | undefined = undefined;
-  /** From the start of shutdown: how many bytes had been read by then. */
-  #cutoff: number | undefined = undefined;
 
   constructor(hub: Hub, stream: Duplex, wire: Wire, connection: Connection) {
     super(stream, wire, connection, hub.linkOptions);
@@ -64,7 +66,7 @@ export class Session extends Link {
     const { state, onConnect } = this.hub.options;
     const refuse = (thrown: unknown): void => this.close('connect_failed', toError(thrown));
     try {
-      this.connection.state = state ? state() : {};
+      this.connection.state = state ? state() : Reflect.construct(EmptyState, []);
       const result: unknown = onConnect?.(this.connection);
       if (!isThenable(result)) return;
       this.handshaking = true;
@@ -106,17 +108,17 @@ export class Session extends Link {
   }
 
   protected override get isPlain(): boolean {
-    return this.#cutoff === undefined && this.#rate === undefined && super.isPlain;
+    return this.cutoff === undefined && this.#rate === undefined && super.isPlain;
   }
 
   protected override accept(frame: Frame, fault?: Error): void {
-    if (this.#cutoff !== undefined && this.#isLate()) this.lateFrames++;
+    if (this.cutoff !== undefined && this.intake.bytesTaken > this.cutoff.bytesRead) this.cutoff.lateFrames++;
     else this.inbox.accept(frame, fault);
     if (this.#rate !== undefined) this.#throttle(this.#rate.spend());
   }
 
   #throttle(waitMs: number): void {
-    if (waitMs === 0 || this.#cutoff !== undefined || this.closed) return;
+    if (waitMs === 0 || this.cutoff !== undefined || this.closed) return;
     this.readHolds++;
     setTimeout(() => {
       this.readHolds--;
@@ -127,7 +129,7 @@ export class Session extends Link {
   protected takeControl(frame: Frame): void {
     if (!this.#speaksControl) {
       this.#speaksControl = true;
-      if (this.#cutoff !== undefined) this.#goAway();
+      if (this.cutoff !== undefined) this.#goAway();
     }
     const id = frame.key as number;
     if (id === control.CALL) {
@@ -136,7 +138,8 @@ export class Session extends Link {
       return;
     }
     if (id !== control.FLUSH) this.sendControl(control.UNSUPPORTED, Unsupported, { typeId: id });
-    else if (this.lateFrames === 0) this.inbox.flush(control.decode(Flush, frame.chunk, frame.start, frame.end).token);
+    else if (!this.cutoff?.lateFrames)
+      this.inbox.flush(control.decode(Flush, frame.chunk, frame.start, frame.end).token);
     if (this.#rate !== undefined) this.#throttle(this.#rate.spend());
   }
 
@@ -232,18 +235,14 @@ export class Session extends Link {
   shutDown(): void {
     this.blame('shutdown');
     this.intake.salvage();
-    this.#cutoff = this.intake.bytesRead;
+    this.cutoff = { bytesRead: this.intake.bytesRead, lateFrames: 0 };
     if (this.#speaksControl) this.#goAway();
     this.progressed();
   }
 
-  #isLate(): boolean {
-    return this.intake.bytesTaken > (this.#cutoff as number);
-  }
-
   override starved(): void {
     super.starved();
-    if (this.#cutoff !== undefined) this.#endWhenIdle();
+    if (this.cutoff !== undefined) this.#endWhenIdle();
   }
 
   #endWhenIdle(): void {

@@ -28,6 +28,7 @@ const frame: RoutedFrame = {
 type Halt = 'starved' | 'stalled' | 'parked';
 
 export interface FrameSink {
+  readonly budget: ByteBudget;
   wantsFrame(): boolean;
   /** A way to take frames straight from the chunk, if they need nothing else. */
   startSprint(reader: FrameReader, chunk: Chunk): Sprint | undefined;
@@ -53,7 +54,6 @@ export class Intake {
   tap: ((bytes: Buffer) => void) | undefined = undefined;
 
   readonly #sink: FrameSink;
-  readonly #budget: ByteBudget;
   readonly #readers: ReaderPool;
   #chunk = NO_CHUNK;
   #sniffing: boolean;
@@ -64,11 +64,10 @@ export class Intake {
   #reserved = 0;
   #withdraw: Withdraw | undefined = undefined;
 
-  constructor(stream: Duplex, readers: ReaderPool, sink: FrameSink, budget: ByteBudget, refuseHttp: boolean) {
+  constructor(stream: Duplex, readers: ReaderPool, sink: FrameSink, refuseHttp: boolean) {
     this.stream = stream;
     this.#readers = readers;
     this.#sink = sink;
-    this.#budget = budget;
     this.#sniffing = refuseHttp;
   }
 
@@ -202,10 +201,10 @@ export class Intake {
       // It is in memory already, so waiting would save nothing.
       this.#withdraw?.();
       this.#withdraw = undefined;
-      this.#budget.used += size;
+      this.#sink.budget.used += size;
       grant();
     } else if (this.#withdraw !== undefined) return false;
-    else if (this.#budget.tryReserve(size)) grant();
+    else if (this.#sink.budget.tryReserve(size)) grant();
     else this.#await(size, grant);
     return this.#reserved > 0;
   }
@@ -216,7 +215,7 @@ export class Intake {
   }
 
   #await(size: number, grant: () => void): void {
-    this.#withdraw = this.#budget.enlist(size, () => {
+    this.#withdraw = this.#sink.budget.enlist(size, () => {
       this.#withdraw = undefined;
       grant();
       queueMicrotask(() => this.pump());
@@ -224,7 +223,7 @@ export class Intake {
   }
 
   #unreserve(): void {
-    this.#budget.release(this.#reserved);
+    this.#sink.budget.release(this.#reserved);
     this.#reserved = 0;
     this.reader.allowance = ALLOWANCE;
   }

@@ -1,5 +1,6 @@
 import type { Duplex } from 'node:stream';
 import { type Chunk, countedBytes, startCounting } from '../codec/read.js';
+import type { ByteBudget } from '../dispatch/byte-budget.js';
 import type { Delivery, Frame } from '../dispatch/delivery.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
 import { Inbox } from '../dispatch/inbox.js';
@@ -59,7 +60,7 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
     this.wire = wire;
     this.inbox = new Inbox(options.dispatcher, this, connection);
     const readers = ReaderPool.of(wire, options.maxFrameBytes);
-    this.intake = new Intake(stream, readers, this, options.dispatcher.budget, wire.sending === 'toClient');
+    this.intake = new Intake(stream, readers, this, wire.sending === 'toClient');
     listenTo(stream, this);
   }
 
@@ -78,13 +79,21 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
     return this.inbox.dispatcher;
   }
 
+  get budget(): ByteBudget {
+    return this.dispatcher.budget;
+  }
+
   get stream(): Duplex {
     return this.intake.stream;
   }
 
   /** Made on first use, since many peers are never sent anything. */
   get outbox(): Outbox {
-    this.#outbox ??= new Outbox(this.stream, this);
+    return this.#outbox ?? this.#openOutbox();
+  }
+
+  #openOutbox(): Outbox {
+    this.#outbox = new Outbox(this.stream, this);
     return this.#outbox;
   }
 
@@ -196,14 +205,15 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
 
   /** Sends a plain frame. Throws `bad_message`, and then has written nothing. */
   send(type: MessageType, message: unknown, header?: HeaderFields): boolean {
-    const writer = this.outbox.begin();
+    const { outbox } = this;
+    const writer = outbox.begin();
     try {
       this.wire.write(writer, type, message, header);
     } catch (thrown) {
-      this.outbox.rollBack();
+      outbox.rollBack();
       throw thrown;
     }
-    return this.outbox.commit();
+    return outbox.commit();
   }
 
   protected sendControl<Init>(id: number, type: MessageType<unknown, Init>, message: Init): void {
@@ -220,14 +230,15 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
     message: unknown,
     outcome?: 'more' | Status,
   ): boolean {
-    const writer = this.outbox.begin();
+    const { outbox } = this;
+    const writer = outbox.begin();
     try {
       writeWrapped(writer, id, call, typeId, type, message, outcome);
     } catch (thrown) {
-      this.outbox.rollBack();
+      outbox.rollBack();
       throw thrown;
     }
-    return this.outbox.commit();
+    return outbox.commit();
   }
 
   /** Sends a plain frame, and matches the frames that come to it. If it cannot be sent, the request rejects. */

@@ -88,7 +88,7 @@ export class Outbox {
   /** `false` means that the sender should wait, or that the frame went nowhere. */
   commit(): boolean {
     this.#mark = -1;
-    if (this.closed) {
+    if (this.closed === true) {
       this.#writer = undefined;
       return false;
     }
@@ -110,11 +110,13 @@ export class Outbox {
   }
 
   #schedule(): boolean {
-    if (!this.#dirty) {
-      this.#dirty = true;
-      if (dirty.push(this) === 1) process.nextTick(flushDirty);
-    }
-    return !this.full && this.#burst < BURST_BYTES && !this.closed;
+    if (this.#dirty === false) this.#markDirty();
+    return this.full === false && this.#burst < BURST_BYTES && this.closed === false;
+  }
+
+  #markDirty(): void {
+    this.#dirty = true;
+    if (dirty.push(this) === 1) process.nextTick(flushDirty);
   }
 
   flushEarly(): void {

@@ -105,9 +105,7 @@ export class Wire {
   write(writer: Writer, type: MessageType, message: unknown, header = this.defaultHeader): void {
     const layout = this.#layout;
     if (layout === undefined) {
-      const payload = written((inner) => this.#writePayload(inner, type, message, header));
-      const frame = { id: infoOf(type)[this.sending], typeName: type.typeName, payload, header };
-      writer.raw(checkBytes((this.#framing as Framing).pack(frame), "the framing's pack"));
+      this.#pack(writer, type, message, header);
       return;
     }
     const id = layout.typed ? idOf(type, this.sending) : 0;
@@ -118,6 +116,12 @@ export class Wire {
     const extra = layout.sizeOf(size, id, header) - leastSize;
     if (extra > 0) writer.widen(start + leastSize, extra);
     layout.write(writer.buffer, start, size, id, header);
+  }
+
+  #pack(writer: Writer, type: MessageType, message: unknown, header: HeaderFields | undefined): void {
+    const payload = written((inner) => this.#writePayload(inner, type, message, header));
+    const frame = { id: infoOf(type)[this.sending], typeName: type.typeName, payload, header };
+    writer.raw(checkBytes((this.#framing as Framing).pack(frame), "the framing's pack"));
   }
 
   /** One frame, as bytes of its own. */

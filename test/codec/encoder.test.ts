@@ -1,5 +1,7 @@
 import { runInNewContext } from 'node:vm';
 import { describe, expect, test } from 'vitest';
+import { Writer } from '../../src/codec/writer.js';
+import { infoOf } from '../../src/schema/message-type.js';
 import { fromText } from '../../src/schema/text-format.js';
 import { schemaOf, thrownBy, toHex } from './support.js';
 
@@ -87,6 +89,32 @@ describe('encode', () => {
     for (const unit of ['a'.repeat(size), `${'a'.repeat(size - 1)}é`]) {
       const decoded = M.decode(M.encode({ children: [{ part: { unit }, i32: 1 }] }));
       expect(decoded.children[0].part.unit === unit).toBe(true);
+    }
+  });
+
+  test('writes the same bytes however little room its buffer starts with', async () => {
+    const source =
+      'syntax = "proto2"; message G { optional group A = 1 { optional group B = 2 { optional bool c = 3; } } optional bool d = 4; }';
+    const G = (await schemaOf(source)).type('G');
+    const wide = {
+      i32: 1,
+      i64: -1n,
+      f: 1,
+      d: 2,
+      userId: 'né',
+      raw: new Uint8Array(0),
+      part: { unit: 'x'.repeat(130) },
+      list: [1],
+    };
+    for (const [type, init] of [
+      [M, wide],
+      [G, { a: { b: { c: true } }, d: true }],
+    ]) {
+      for (let capacity = 1; capacity < 200; capacity++) {
+        const writer = new Writer(capacity);
+        infoOf(type).codec.write(writer, init);
+        expect(toHex(writer.finish())).toBe(toHex(type.encode(init)));
+      }
     }
   });
 
