@@ -2,7 +2,7 @@
 // repeats is an array.
 import { isUtf8 } from 'node:buffer';
 import { Fault, fail } from '../codec/fault.js';
-import { length, short, skip, state, uint64 } from '../codec/read.js';
+import { Chunk, length, short, skip, state, uint64 } from '../codec/read.js';
 
 export type RawFields = Record<number, unknown>;
 
@@ -47,7 +47,7 @@ function readValue(bytes: Buffer, start: number, end: number, tag: number, depth
   const finite = (value: number): number | string => (Number.isFinite(value) ? value : String(value));
   switch (tag & 7) {
     case 0: {
-      const value = uint64(bytes, start, end);
+      const value = uint64(bytes, new Chunk(bytes).view, start, end);
       return value <= Number.MAX_SAFE_INTEGER ? Number(value) : value;
     }
     case 1:

@@ -39,6 +39,7 @@ export const NO_BYTES = new Uint8Array(0);
 export const SMALL = Array.from({ length: 128 }, (_, byte) => BigInt(byte));
 export const SMALL_ZIGZAG = SMALL.map((byte) => (byte >> 1n) ^ -(byte & 1n));
 const halves = new DataView(new ArrayBuffer(8));
+const HIGH_BITS = 0x80808080 | 0;
 const HUGE_INDEX = 2 ** 30;
 
 export function cutShort(): never {
@@ -65,7 +66,45 @@ export function varint32(bytes: Buffer, position: number, end: number): number {
 }
 
 /** Leaves a whole varint in `halves`, from where V8 makes a bigint without a call into its runtime. */
-function varint64(bytes: Buffer, position: number, end: number): void {
+function varint64(bytes: Buffer, view: DataView, position: number, end: number): void {
+  if (position + 10 > bytes.length) {
+    varint64ByByte(bytes, position, end);
+    return;
+  }
+  // Four bytes at a time: the first without its high bit is the last, and what lies past it is masked off.
+  let size = 0;
+  let middle = 0;
+  let top = 0;
+  let low = view.getInt32(position, true);
+  let stops = ~low & HIGH_BITS;
+  if (stops !== 0) low &= stops ^ ((stops - 1) | 0);
+  else {
+    size = 4;
+    middle = view.getInt32(position + 4, true);
+    stops = ~middle & HIGH_BITS;
+    if (stops !== 0) middle &= stops ^ ((stops - 1) | 0);
+    else {
+      size = 8;
+      top = view.getUint16(position + 8, true);
+      stops = ~top & 0x8080;
+      top &= stops ^ ((stops - 1) | 0);
+    }
+  }
+  const after = position + size + ((32 - Math.clz32(stops & (-stops | 0))) >> 3);
+  if (stops === 0 || after > end) varint64ByByte(bytes, position, end);
+  state.position = after;
+  middle = squeeze(middle);
+  halves.setInt32(0, squeeze(low) | (middle << 28), true);
+  halves.setInt32(4, (middle >>> 4) | (squeeze(top) << 24), true);
+}
+
+/** Joins the low seven bits of four bytes. */
+function squeeze(word: number): number {
+  return (word & 0x7f) | ((word >> 1) & 0x3f80) | ((word >> 2) & 0x1fc000) | ((word >> 3) & 0xfe00000);
+}
+
+/** The same, near the end of a chunk. It also says what is wrong with a bad one. */
+function varint64ByByte(bytes: Buffer, position: number, end: number): void {
   let low = 0;
   let high = 0;
   for (let shift = 0; shift < 70; shift += 7) {
@@ -84,18 +123,18 @@ function varint64(bytes: Buffer, position: number, end: number): void {
   fail('a varint is longer than ten bytes');
 }
 
-export function int64(bytes: Buffer, position: number, end: number): bigint {
-  varint64(bytes, position, end);
+export function int64(bytes: Buffer, view: DataView, position: number, end: number): bigint {
+  varint64(bytes, view, position, end);
   return halves.getBigInt64(0, true);
 }
 
-export function uint64(bytes: Buffer, position: number, end: number): bigint {
-  varint64(bytes, position, end);
+export function uint64(bytes: Buffer, view: DataView, position: number, end: number): bigint {
+  varint64(bytes, view, position, end);
   return halves.getBigUint64(0, true);
 }
 
-export function sint64(bytes: Buffer, position: number, end: number): bigint {
-  varint64(bytes, position, end);
+export function sint64(bytes: Buffer, view: DataView, position: number, end: number): bigint {
+  varint64(bytes, view, position, end);
   const low = halves.getInt32(0, true);
   const high = halves.getInt32(4, true);
   const sign = -(low & 1);
@@ -104,8 +143,8 @@ export function sint64(bytes: Buffer, position: number, end: number): bigint {
   return halves.getBigInt64(0, true);
 }
 
-export function bool(bytes: Buffer, position: number, end: number): boolean {
-  varint64(bytes, position, end);
+export function bool(bytes: Buffer, view: DataView, position: number, end: number): boolean {
+  varint64(bytes, view, position, end);
   return (halves.getInt32(0, true) | halves.getInt32(4, true)) !== 0;
 }
 

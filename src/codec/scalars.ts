@@ -13,8 +13,8 @@ interface ScalarSource {
   readonly write: string;
 }
 
-const slowly = (reader: string): string => `x = ${reader}(b, p, e); p = state.position;`;
-const varint = `if (p < e && (x = b[p]) < 128) p++; else { ${slowly('varint32')} }`;
+const slowly = (reader: string): string => `x = ${reader}(b, v, p, e); p = state.position;`;
+const varint = 'if (p < e && (x = b[p]) < 128) p++; else { x = varint32(b, p, e); p = state.position; }';
 const long = (reader: string, small: string): string =>
   `if (p < e && b[p] < 128) x = ${small}[b[p++]]; else { ${slowly(reader)} }`;
 const fixed = (size: number, getter: string): string =>

@@ -6,7 +6,7 @@ import { hashOf } from '../../src/codec/collisions.js';
 import { Chunk } from '../../src/codec/read.js';
 import { loadSchema } from '../../src/schema/load.js';
 import { infoOf } from '../../src/schema/message-type.js';
-import { fromHex, repeat, schemaOf, sized, thrownBy, toHex } from './support.js';
+import { fromHex, repeat, schemaOf, sized, thrownBy, toHex, varint } from './support.js';
 
 const caseFile = (name) => new URL(`../cases/${name}`, import.meta.url);
 const cases = await loadSchema({ proto: [caseFile('sample.proto'), caseFile('zombie.proto')] });
@@ -64,6 +64,21 @@ describe('where protobufjs differs, as protoc does', () => {
   test('a 64-bit map key that is left out is the same key as 0', async () => {
     const M = (await schemaOf('message M { map<int64, int32> m = 1; }')).type('M');
     expect(M.decode(fromHex('0a04 08001001 0a02 1002')).m).toEqual(new Map([[0n, 2]]));
+  });
+
+  test('a 64-bit varint of any length reads the same with and without bytes behind it, and never past its end', async () => {
+    const { codec } = infoOf((await schemaOf('syntax = "proto3"; message M { uint64 n = 1; }')).type('M'));
+    const read = (bytes, behind) =>
+      codec.read(new Chunk(Buffer.from([8, ...bytes, ...behind])), 0, 1 + bytes.length, 9).n;
+    for (const behind of [[], repeat([1], 12), repeat([255], 12)]) {
+      for (let bits = 8n; bits <= 64n; bits++) {
+        for (const value of [1n << (bits - 1n), (1n << bits) - 1n, 0xd5a3_96c7_1e2f_48b9n >> (64n - bits)]) {
+          expect(read(varint(value), behind)).toBe(value);
+          expect(() => read(varint(value).slice(0, -1), behind)).toThrow('cut short');
+        }
+      }
+      expect(() => read([...repeat([255], 10), 1], behind)).toThrow('longer than ten bytes');
+    }
   });
 
   test('an unknown varint of eleven bytes is refused', () => {
