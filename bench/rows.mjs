@@ -91,7 +91,7 @@ export const ROWS = {
     trial: trials.idleMemory,
     figures: ['bytes'],
     warmUpMs: 0,
-    rounds: 3,
+    rounds: 9,
     entries: entries('tagwire', 'net'),
     targets: [{ against: 'net', figure: 'bytes', atMost: 1.5 }],
   },

@@ -14,7 +14,7 @@ const HELP = `Usage: npm run bench -- [ROW...] [options]
 
   --all             every row; with neither this nor a row, sightings alone
   --peers A,B       only these peers, besides tagwire
-  --rounds N        rounds for each entry (15; 3 for the memory rows)
+  --rounds N        rounds for each entry (15; fewer for the memory rows)
   --round-ms N      the length of a round (200)
   --cpu-prof DIR    write a CPU profile of each measured tagwire process to DIR
   --write           rewrite the table in docs/performance.md and its chart; with no row, it implies --all
