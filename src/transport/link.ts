@@ -106,16 +106,9 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
     return this.requests?.awaited ?? false;
   }
 
-  /** Whether reading waits for something other than room. */
-  get #isWithheld(): boolean {
-    return this.readHolds > 0 || (this.inbox.resting && !this.expectsAnswer);
-  }
-
   wantsFrame(): boolean {
-    const { inbox } = this;
-    if (this.#isWithheld) return false;
     // Once the stream is gone, what it left is in memory anyway.
-    return inbox.isLight || inbox.hasRoom(this.expectsAnswer) || this.#gone;
+    return this.readHolds === 0 && (this.inbox.isLight || this.inbox.hasRoom(this.expectsAnswer) || this.#gone);
   }
 
   /** Whether a frame that holds a message needs nothing from the link. */
@@ -169,7 +162,7 @@ export abstract class Link implements Peer, FrameSink, OutboxOwner {
 
   stalled(): void {
     this.inbox.watched = true;
-    if (!this.#isWithheld && (this.expectsAnswer || !this.inbox.isBackedUp)) this.intake.awaitBudget();
+    if (this.readHolds === 0 && (this.expectsAnswer || !this.inbox.isBackedUp)) this.intake.awaitBudget();
   }
 
   starved(): void {

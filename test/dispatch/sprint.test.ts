@@ -237,6 +237,22 @@ test('an answer is read ahead of slow handlers, also while their connection yiel
   expect(server.stats().types['test.Note'].handled).toBeLessThan(50);
 });
 
+test('a frame that came while its connection yielded is not the answer to a later request', async () => {
+  const { server, peer } = inMemory();
+  const { connection, push } = peer();
+  const [answers, seen] = [[], []];
+  server.handle(Pong, ({ n }) => void seen.push(n));
+  server.handle(Note, ({ n }) => {
+    spin(1);
+    if (n === 0) setImmediate(() => push(frame(Pong, { n: 1 })));
+    if (n === 49) answers.push(connection.request(Ping, {}));
+  });
+  push(numbered(Note, 50));
+  await until(() => seen.length > 0 || server.stats().handled > 50);
+  push(frame(Pong, { n: 2 }));
+  expect([(await answers[0]).n, seen]).toEqual([2, [1]]);
+});
+
 test('a connection that has drained to its allowance is read again, though others fill the budget', async () => {
   const { server, peer } = inMemory({ limits: { maxBufferedBytes: 100_000 } });
   server.handle(Reading, () => gate());
