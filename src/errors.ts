@@ -139,6 +139,17 @@ export function checkKeys(options: object, known: readonly string[], what: strin
   }
 }
 
+export function checkFunction<F>(value: F, what: string): F {
+  if (typeof value === 'function') return value;
+  const found = value === null ? 'null' : `a value of type ${typeof value}`;
+  throw new TagwireError('bad_option', `${what} needs a function, not ${found}`);
+}
+
+/** Refuses a hook that is given but cannot be called, which would otherwise show only when a peer sets it off. */
+export function checkHooks<Options>(options: Options, names: readonly (keyof Options & string)[]): void {
+  for (const name of names) if (options[name] !== undefined) checkFunction(options[name], name);
+}
+
 /** Returns a whole number of at least `least`, or `Infinity`, and refuses anything else. */
 export function checkCount(value: unknown, name: string, least: number): number {
   if (typeof value === 'number' && value >= least && (Number.isInteger(value) || value === Infinity)) return value;

@@ -1,7 +1,7 @@
 import type { TagwireError } from '../errors.js';
 import type { MessageType } from '../schema/message-type.js';
 import type { Observer } from '../server/hub.js';
-import type { Logger } from '../transport/log.js';
+import { checkLogger, type Logger } from '../transport/log.js';
 import { evidenceOf, type Line } from './lines.js';
 
 /**
@@ -15,6 +15,7 @@ export class Evidence implements Observer {
   #latest: { code: string; describe(): Line } | undefined = undefined;
 
   constructor(inner: Logger) {
+    checkLogger(inner);
     this.logger = {
       debug: (fields, message) => inner.debug(fields, message),
       info: (fields, message) => inner.info(fields, message),

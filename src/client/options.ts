@@ -1,7 +1,7 @@
 import type { ConnectionOptions } from 'node:tls';
 import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import type { Failure } from '../dispatch/handler.js';
-import { checkCount, checkKeys, checkMs } from '../errors.js';
+import { checkCount, checkHooks, checkKeys, checkMs } from '../errors.js';
 import type { AddressOptions } from '../transport/address.js';
 import type { Logger } from '../transport/log.js';
 import { WIRE_KEYS, type WireOptions } from '../transport/wire.js';
@@ -72,6 +72,7 @@ function filled<T extends Record<string, number>>(what: string, given: boolean |
 
 export function settingsOf(options: ClientOptions): ClientSettings {
   checkKeys(options, [...KEYS.split(' '), ...WIRE_KEYS], 'connect');
+  checkHooks(options, ['onConnect', 'onDisconnect', 'onFailure']);
   const { resend, reconnect = Boolean(resend), limits = {} } = options;
   return {
     ...filled('limits', limits, {

@@ -1,7 +1,7 @@
 import type { Dispatcher } from '../dispatch/dispatcher.js';
 import type { BatchOptions } from '../dispatch/handler.js';
 import { settingsOf } from '../dispatch/settings.js';
-import { checkKeys, checkMs, peerError, TagwireError, toError } from '../errors.js';
+import { checkHooks, checkKeys, checkMs, peerError, TagwireError, toError } from '../errors.js';
 import { infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
 import { Log } from '../transport/log.js';
 import { Attempts } from './attempts.js';
@@ -149,6 +149,7 @@ export const dispatcherOf: (worker: Worker) => Dispatcher = NatsWorker.dispatche
 /** Connects a worker to NATS, and creates the stream if it is missing. Add handlers, then `start`. */
 export async function connectWorker(options: WorkerOptions): Promise<Worker> {
   checkOptions(options, 'connectWorker');
+  checkHooks(options, ['onFailure']);
   const bus = await Bus.connect(options, new Log(options.logger));
   try {
     const streams = new Streams(bus, options);

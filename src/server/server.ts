@@ -13,7 +13,7 @@ import type {
   Received,
 } from '../dispatch/handler.js';
 import type { Counts, TypeStats } from '../dispatch/stats.js';
-import { checkKeys, checkMs, TagwireError } from '../errors.js';
+import { checkHooks, checkKeys, checkMs, TagwireError } from '../errors.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
 import { WIRE_KEYS, Wire, type WireOptions } from '../transport/wire.js';
 import type { Connection } from './connection.js';
@@ -48,6 +48,7 @@ export class Server<State = Untyped> {
   /** @internal */
   constructor(options: ServerOptions<State>) {
     checkKeys(options, SERVER_KEYS, 'createServer');
+    checkHooks(options, ['state', 'guard', 'onConnect', 'onClose', 'onFailure']);
     this.#hub = new Hub(options);
   }
 

@@ -1,6 +1,8 @@
 import { createRequire } from 'node:module';
+import { TagwireError } from '../errors.js';
 
-type Level = 'debug' | 'info' | 'warn' | 'error';
+const LEVELS = ['debug', 'info', 'warn', 'error'] as const;
+type Level = (typeof LEVELS)[number];
 
 /** The part of a pino logger that tagwire uses. */
 export type Logger = Record<Level, (fields: object, message: string) => void>;
@@ -37,6 +39,12 @@ function createStderrLogger(): Logger {
   return require('pino')({ name: 'tagwire' }, { write });
 }
 
+export function checkLogger(logger: Logger): Logger {
+  if (LEVELS.every((level) => typeof logger?.[level] === 'function')) return logger;
+  const fix = "pass a pino logger, or pino({ level: 'silent' }) for no logs";
+  throw new TagwireError('bad_option', `logger needs the methods ${LEVELS.join(', ')}; ${fix}`);
+}
+
 /** Lets a few warnings of each kind through in ten seconds, and then says how many it held back. */
 export class Log {
   readonly logger: Logger;
@@ -44,7 +52,7 @@ export class Log {
   #timer: NodeJS.Timeout | undefined = undefined;
 
   constructor(logger: Logger = stderrLogger) {
-    this.logger = logger;
+    this.logger = checkLogger(logger);
   }
 
   /** `describe` runs only for a line that is written. */
