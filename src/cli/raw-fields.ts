@@ -28,13 +28,14 @@ function readFields(
   into = { fields: {}, offset: 0 },
 ): RawFields {
   const fields: RawFields = into.fields;
+  const chunk = new Chunk(bytes);
   for (let position = start; position < end; ) {
     into.offset = position;
     const tag = short(bytes, position, end);
     const body = state.position;
     if (tag >>> 3 === 0) fail('a tag has field number 0');
     position = skip(bytes, body, end, tag, 0);
-    const value = readValue(bytes, body, position, tag, depth);
+    const value = readValue(chunk, body, position, tag, depth);
     const earlier = fields[tag >>> 3];
     if (Array.isArray(earlier)) earlier.push(value);
     else fields[tag >>> 3] = earlier === undefined ? value : [earlier, value];
@@ -42,12 +43,12 @@ function readFields(
   return fields;
 }
 
-function readValue(bytes: Buffer, start: number, end: number, tag: number, depth: number): unknown {
+function readValue({ bytes, view }: Chunk, start: number, end: number, tag: number, depth: number): unknown {
   const digits = (): string => `0x${Buffer.from(bytes.subarray(start, end)).reverse().toString('hex')}`;
   const finite = (value: number): number | string => (Number.isFinite(value) ? value : String(value));
   switch (tag & 7) {
     case 0: {
-      const value = uint64(bytes, new Chunk(bytes).view, start, end);
+      const value = uint64(bytes, view, start, end);
       return value <= Number.MAX_SAFE_INTEGER ? Number(value) : value;
     }
     case 1:

@@ -39,16 +39,15 @@ const runtime = { ...read, string, fail, locate, tooDeep, attach, keep, keepElem
 
 export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
   const properties = [...propertiesOf(shape)].map(([name, fields], index) => ({ name, fields, local: `f${index}` }));
-  const slots = properties.flatMap(({ fields, local }) => fields.map((field) => ({ field, local })));
+  const slots = properties.flatMap(({ fields, local }) =>
+    fields.map((field) => ({ field, local, cases: casesOf(field, local, scope) })),
+  );
   const missing = slots.filter(({ field }) => field.rule === 'required').map(({ local }) => `${local} === undefined`);
   const lists = slots.filter(({ field }) => field.rule === 'repeated');
   const plain = shape.plain && scope.constant(shape.plain);
   const names = scope.constant(new Map(plain ? [] : shape.fields.map((field) => [field.number, field.name])));
   const expected = slots.length > MOST_EXPECTED_FIELDS ? [] : slots.toSorted((a, b) => a.field.number - b.field.number);
-  const cases = [
-    ...slots.flatMap(({ field, local }) => casesOf(field, local, scope)),
-    ...(shape.strictExtensions?.map(extensionCase) ?? []),
-  ];
+  const cases = [...slots.flatMap((slot) => slot.cases), ...(shape.strictExtensions?.map(extensionCase) ?? [])];
   return `function decode(b, v, p, e, depth, endTag, earlier) {
     if (depth > ${MAX_DEPTH}) tooDeep();
     if ((state.objects -= ${weightOf(shape)}) < 0) tooMany();
@@ -61,7 +60,7 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
       unknown = earlier[UNKNOWN];
     }
     try {
-      ${expected.map(({ field, local }) => emitExpected(field, casesOf(field, local, scope))).join('\n')}
+      ${expected.map((slot) => emitExpected(slot.field, slot.cases)).join('\n')}
       while (p < e) {
         start = p;
         ${readTag('tag')}

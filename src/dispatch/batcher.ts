@@ -7,6 +7,7 @@ import { Consumer } from './consumer.js';
 import type { Delivery } from './delivery.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { BatchHandler } from './handler.js';
+import { Inbox } from './inbox.js';
 import { isThenable, Running, type Task } from './running.js';
 import type { Settings } from './settings.js';
 
@@ -125,7 +126,7 @@ export class Batcher extends Consumer {
       Item.settle(items, failure);
       this.#busy--;
       if (this.#taken !== undefined) for (const delivery of batch) this.#taken.delete(this.#laneOf(delivery));
-      for (let next = 0; next < batch.length; ) next = batch[next].inbox.releaseRun(batch, next);
+      Inbox.releaseAll(batch);
       if (this.#channel.size >= this.#fullSize) this.#start();
       else if (this.#due) this.#makeDue();
     };

@@ -5,6 +5,7 @@ import { Consumer } from './consumer.js';
 import type { Delivery } from './delivery.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { Received } from './handler.js';
+import { Inbox } from './inbox.js';
 import type { Settings } from './settings.js';
 
 type Entry = Received<unknown, unknown>;
@@ -89,7 +90,7 @@ export class Feed extends Consumer {
 
   #release(taken: Delivery[]): void {
     this.invite();
-    for (let next = 0; next < taken.length; ) next = taken[next].inbox.releaseRun(taken, next);
+    Inbox.releaseAll(taken);
   }
 
   protected extract(matches: (delivery: Delivery) => boolean): Delivery[] {
