@@ -7,6 +7,12 @@ const entries = (...peers) => peers.map((peer) => entry(peer));
 const variant = (name, settings) => entry('tagwire', { name, ...settings });
 const EVERYONE = entries('tagwire', 'protobufjs', 'protobufjs-reader', 'ts-proto', 'go', 'netty', 'cpp');
 
+/** tagwire beside a hand-written protobufjs loop that does the same work. */
+const againstLoop = (settings, atLeast) => ({
+  entries: [entry('tagwire', settings), entry('protobufjs', settings)],
+  targets: [{ against: 'protobufjs', atLeast }],
+});
+
 /** Ten times as much may cost ten times as much: `inverse` turns a ratio of rates into one of costs. */
 const linear = (against, figure = 'rate') => [{ against, figure, inverse: true, atMost: 10 }];
 
@@ -40,7 +46,22 @@ export const ROWS = {
     title: '64 KiB blobs',
     workload: 'blobs',
     entries: entries('tagwire', 'protobufjs', 'ts-proto', 'go', 'netty', 'cpp'),
+    targets: [
+      { against: 'protobufjs', atLeast: 1.2 },
+      { against: 'netty', atLeast: 1 },
+    ],
   },
+  small: { title: 'Two small types, mixed', workload: 'small', entries: entries('tagwire', 'protobufjs') },
+  oneof: { title: 'The same, in a oneof wrapper', workload: 'small', ...againstLoop({ layout: 'oneof' }, 2) },
+  envelope: { title: 'The same, in an envelope', workload: 'small', ...againstLoop({ layout: 'envelope' }, 2) },
+  guarded: {
+    title: 'The same, with a guard, state, middleware and a rate limit',
+    workload: 'small',
+    ...againstLoop({ guarded: true }, 1.6),
+  },
+  replies: { title: 'A reply to each message', workload: 'pings', trial: trials.replies, ...againstLoop({}, 2.5) },
+  calls: { title: 'Pipelined calls', workload: 'pings', trial: trials.replies, ...againstLoop({ layout: 'calls' }, 2) },
+  framing: { title: 'Sightings, through a custom `Framing`', ...againstLoop({ layout: 'framing' }, 1.2) },
   mixed: {
     title: 'Twenty types, mixed',
     workload: 'mixed20',
@@ -84,7 +105,7 @@ export const ROWS = {
     trial: trials.sweep,
     connections: 10_000,
     entries: entries('tagwire', 'net'),
-    targets: [{ against: 'net', atLeast: 0.8 }],
+    targets: [{ against: 'net', atLeast: 1 }],
   },
   idle: {
     title: 'Memory for an idle connection',
@@ -147,4 +168,9 @@ const USUAL = {
   rounds: 15,
 };
 
-export const rowNamed = (name) => ({ name, ...USUAL, ...ROWS[name] });
+/** With a `baseline`, the folder of another build, that build runs the subject's work too. */
+export function rowNamed(name, baseline) {
+  const row = { name, ...USUAL, ...ROWS[name] };
+  if (baseline === undefined) return row;
+  return { ...row, entries: [...row.entries, { ...row.entries[0], name: 'the baseline', build: baseline }] };
+}

@@ -16,6 +16,7 @@ const HELP = `Usage: npm run bench -- [ROW...] [options]
   --peers A,B       only these peers, besides tagwire
   --rounds N        rounds for each entry (15; fewer for the memory rows)
   --round-ms N      the length of a round (200)
+  --baseline DIR    also run each row on the built tagwire in DIR, such as an earlier commit's
   --cpu-prof DIR    write a CPU profile of each measured tagwire process to DIR
   --write           rewrite the table in docs/performance.md and its chart; with no row, it implies --all
 
@@ -27,6 +28,7 @@ const OPTIONS = {
   peers: { type: 'string' },
   rounds: { type: 'string' },
   'round-ms': { type: 'string', default: '200' },
+  baseline: { type: 'string' },
   'cpu-prof': { type: 'string' },
   write: { type: 'boolean' },
   help: { type: 'boolean', short: 'h' },
@@ -47,7 +49,9 @@ function readArguments() {
   const all = values.all || (values.write && named.length === 0);
   return {
     ...values,
-    rows: (all ? Object.keys(ROWS) : named.length > 0 ? named : ['sightings']).map(rowNamed),
+    rows: (all ? Object.keys(ROWS) : named.length > 0 ? named : ['sightings']).map((name) =>
+      rowNamed(name, values.baseline && resolve(values.baseline)),
+    ),
     peers: ['tagwire', ...(values.peers?.split(',').map(known('peer', PEERS)) ?? Object.keys(PEERS))],
     rounds: whole('rounds'),
     roundMs: whole('round-ms'),

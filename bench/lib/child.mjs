@@ -5,12 +5,12 @@ import { createInterface } from 'node:readline';
 export const settings = JSON.parse(process.argv[2] ?? '{}');
 
 /** What this process has handled. `last` keeps each message alive, so that no decoding can be optimised away. */
-export const totals = { count: 0, weight: 0, last: undefined };
+export const totals = { count: 0, weight: 0, last: undefined, context: undefined };
 
-/** The work that every Node server does with a message. */
-export const handlerFor = (weigh) => (message) => {
+/** The work that every Node server does with a message, and with the `seq` of its wrapper if it has one. */
+export const handlerFor = (weigh) => (message, seq) => {
   totals.count++;
-  totals.weight += weigh(message);
+  totals.weight += weigh(message) + (seq ?? 0);
   totals.last = message;
 };
 

@@ -17,14 +17,27 @@ export function frameOf(id, payload) {
   return Buffer.concat([header, payload]);
 }
 
-/** Each of a workload's messages as `{ bytes, weight }`, in the default layout or `delimited`. */
+export const CALL = 0xffff0000;
+
+/** Each of a workload's messages as `{ bytes, weight }`. A wrapper's `seq` adds to the weight. */
 export function framesOf(workload, layout) {
   const types = reflect(workload);
-  return messagesOf(workload).map(({ id, message }) => {
+  const [Wrapper, Envelope, Call] = reflect({
+    file: 'bench.proto',
+    types: ['bench.Wrapper', 'bench.Envelope', 'bench.Call'],
+  });
+  return messagesOf(workload).map(({ id, message }, index) => {
     const type = types[id - 1];
     const value = type.fromObject(message);
-    const bytes =
-      layout === 'delimited' ? type.encodeDelimited(value).finish() : frameOf(id, type.encode(value).finish());
-    return { bytes, weight: workload.weigh(message) };
+    const payload = type.encode(value).finish();
+    const seq = 1 + (index % 10_000);
+    const framings = {
+      delimited: () => type.encodeDelimited(value).finish(),
+      oneof: () => frameOf(0, Wrapper.encode({ seq, [type.name.toLowerCase()]: value }).finish()),
+      envelope: () => frameOf(0, Envelope.encode({ seq, kind: id, body: payload }).finish()),
+      calls: () => frameOf(CALL, Call.encode({ callId: index + 1, typeId: id, payload }).finish()),
+    };
+    const weight = workload.weigh(message) + (layout === 'oneof' || layout === 'envelope' ? seq : 0);
+    return { bytes: framings[layout]?.() ?? frameOf(id, payload), weight };
   });
 }

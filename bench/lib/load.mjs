@@ -76,6 +76,8 @@ await obey(
       note(sockets.length, sockets.length * weight);
       return sent;
     },
+    /** Each reply is the size of its request. */
+    answered: () => ({ count: (receivedBytes / block.length) * frames.length, weight: sent.weight }),
     received: () => ({ count: receivedBytes / frames[0].bytes.length, weight: 0 }),
   },
 );

@@ -87,19 +87,18 @@ export function markdown(results, { command, versions }) {
   const lines = results.flatMap((result) =>
     comparisonsOf(result).map((comparison, index) => {
       const { against, figure, ours, theirs } = comparison;
-      const { target, measured, spread, verdict } = cellsOf(comparison);
+      const { measured, spread } = cellsOf(comparison);
       const { title, figures } = result.row;
       const work = figures.length > 1 ? `${title}, ${figure}` : index === 0 ? title : '';
       const [left, right] = [ours, theirs].map((value) => (value === undefined ? '' : show(figure, value)));
-      const mark = verdict === 'missed' ? '**missed**' : verdict;
-      return `| ${[work, left, labelOf(against ?? ''), right, measured, spread, target, mark].join(' | ')} |`;
+      return `| ${[work, left, labelOf(against ?? ''), right, measured, spread].join(' | ')} |`;
     }),
   );
   return [
     '![Messages for each CPU-second, for tagwire and its peers](images/performance.svg)',
     '',
-    '| Work | tagwire | Against | Theirs | Measured | Spread | Target | Result |',
-    '|---|--:|---|--:|--:|---|---|---|',
+    '| Work | tagwire | Against | Theirs | Measured | Spread |',
+    '|---|--:|---|--:|--:|---|',
     ...lines,
     '',
     `- Command: \`${command}\``,

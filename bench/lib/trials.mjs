@@ -55,7 +55,7 @@ async function startLoaded(entry, start, connections, job = 'receive') {
 async function startCalling(entry, start) {
   const server = await startServer(entry, start, 'answer');
   const script = entry.peer === 'grpc' ? 'peers/grpc.mjs' : 'peers/clients.mjs';
-  const settings = { library: entry.peer, job: 'answer', port: server.port };
+  const settings = { library: entry.peer, build: entry.build, job: 'answer', port: server.port };
   return { server, client: await start(`${entry.name}'s client`, node(script, settings), 'load') };
 }
 
@@ -73,6 +73,17 @@ export async function flood(entry, start) {
     ...(await rateOf(server, async () => settle(server, await load.ask('flood', { ms })))),
     frameBytes: load.frameBytes,
   });
+}
+
+/** A flood in which every message is answered, and the load reads the answers. */
+export async function replies(entry, start) {
+  const { server, load } = await startLoaded(entry, start, 4, 'reply');
+  return (ms) =>
+    rateOf(server, async () => {
+      const sent = await load.ask('flood', { ms });
+      await settle(load, sent, 'answered');
+      return settle(server, sent);
+    });
 }
 
 /** Each sweep is handled before the next is sent, so no read holds two frames. */

@@ -52,6 +52,9 @@ function telemetry({ fraction, below, pick, list }) {
   };
 }
 
+const move = ({ below, fraction }) => ({ x: below(4000) - 2000, y: below(4000) - 2000, heading: fraction() * 360 });
+const hit = ({ below, pick }) => ({ damage: 1 + below(200), weapon: pick(WORDS) });
+
 const blobs = (size) => ({
   file: 'bench.proto',
   types: ['bench.Blob'],
@@ -92,6 +95,20 @@ export const WORKLOADS = {
     make: telemetry,
     weigh: (t) => t.samples[t.samples.length - 1].sensor + t.counters[0] + t.tags.length,
   },
+  small: {
+    file: 'bench.proto',
+    types: ['bench.Move', 'bench.Hit'],
+    distinct: 49_152,
+    make: (random, index) => ({ player: 1 + random.below(1000), ...[move, hit][index](random) }),
+    weigh: (event) => event.player,
+  },
+  pings: {
+    file: 'bench.proto',
+    types: ['bench.Ping'],
+    distinct: 32_768,
+    make: ({ below }) => ({ sequence: 1 + below(10_000), text: PING_TEXT }),
+    weigh: (ping) => ping.sequence,
+  },
   blobs: blobs(64 * 1024),
   blobs640: blobs(640 * 1024),
   blobs4m: blobs(4 * 1024 * 1024 - 64),
@@ -101,6 +118,9 @@ export const WORKLOADS = {
 
 /** What a request carries, besides its number. */
 export const PING_TEXT = 'are you still there?';
+
+/** Messages a second for each connection: the limit is checked, and never reached. */
+export const RATE_LIMIT = 100_000_000;
 
 /** A workload's messages, each as `{ id, message }`. */
 export function messagesOf({ types, distinct, make }) {

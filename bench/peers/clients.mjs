@@ -1,14 +1,15 @@
 // The clients that are measured: two that encode and send sightings, and two that make requests.
 import { once } from 'node:events';
 import { connect as connectSocket } from 'node:net';
-import { connect } from 'tagwire/client';
-import { ZombieSighting } from 'tagwire/zombie';
+import { importBuild } from '../lib/build.mjs';
 import { obey, settings } from '../lib/child.mjs';
 import { callerVerbs, repeatVerb } from '../lib/drive.mjs';
 import { frameOf, reflect } from '../lib/frames.mjs';
 import { messagesOf, PING_TEXT, WORKLOADS } from '../lib/workloads.mjs';
 import { loadPing } from './ping.mjs';
 
+const { connect } = await importBuild('tagwire/client');
+const { ZombieSighting } = await importBuild('tagwire/zombie');
 const address = { host: '127.0.0.1', port: settings.port };
 const sightings = messagesOf(WORKLOADS.sightings).map(({ message }) => message);
 

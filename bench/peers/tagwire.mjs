@@ -1,37 +1,61 @@
 // tagwire's server, from the built package, with default options and every check on.
 import { join } from 'node:path';
-import { createServer, loadSchema } from 'tagwire';
+import { importBuild } from '../lib/build.mjs';
 import { handlerFor, obey, settings, totals } from '../lib/child.mjs';
 import { repeatVerb } from '../lib/drive.mjs';
 import { PROTO } from '../lib/paths.mjs';
-import { messagesOf, WORKLOADS } from '../lib/workloads.mjs';
+import { messagesOf, RATE_LIMIT, WORKLOADS } from '../lib/workloads.mjs';
 import { loadPing } from './ping.mjs';
 
+const { createServer, loadSchema } = await importBuild('tagwire');
 const workload = WORKLOADS[settings.workload];
 const ids = Object.fromEntries(workload.types.map((name, index) => [name, index + 1]));
 const schema = await loadSchema({ proto: join(PROTO, workload.file), ids });
 const types = workload.types.map((name) => schema.type(name));
-const handle = handlerFor(workload.weigh);
+const count = handlerFor(workload.weigh);
+
+/** It reads its context and keeps it, so that V8 cannot leave out the making of one. */
+function handle(message, _connection, context) {
+  totals.context = context;
+  count(message, context.header.seq);
+}
 
 function admit(connection) {
   everyone.add(connection);
   totals.count++;
 }
 
-const server = createServer(settings.job === 'broadcast' ? { onConnect: admit } : {});
+const GUARDED = {
+  state: () => ({ user: 'ann', messages: 0 }),
+  guard: (type, { state }) => type === admit || state.user !== undefined,
+  limits: { maxMessagesPerSecond: RATE_LIMIT },
+};
+const server = createServer(settings.job === 'broadcast' ? { onConnect: admit } : settings.guarded ? GUARDED : {});
 const everyone = server.group('everyone');
 const verbs = {};
 
 const CONSUMERS = {
   sync: (type) => server.handle(type, handle),
-  async: (type) => server.handle(type, async (message) => handle(message)),
+  async: (type) => server.handle(type, async (message, connection, context) => handle(message, connection, context)),
   batch: (type) =>
     server.handleBatch(type, async (batch) => {
-      for (const { message } of batch) handle(message);
+      for (const item of batch) handle(item.message, item.connection, item);
     }),
 };
 
+if (settings.guarded) {
+  server.use((next) => (message, connection, context) => {
+    connection.state.messages++;
+    return next(message, connection, context);
+  });
+}
 if (settings.job === 'receive') types.forEach(CONSUMERS[settings.consumer ?? 'sync']);
+if (settings.job === 'reply') {
+  server.handle(await loadPing(), (ping, connection, context) => {
+    handle(ping, connection, context);
+    return { sequence: ping.sequence, text: ping.text };
+  });
+}
 if (settings.job === 'answer') {
   server.handle(await loadPing(), ({ sequence, text }) => {
     totals.count++;
@@ -42,8 +66,26 @@ if (settings.job === 'broadcast') {
   const [{ message }] = messagesOf(workload);
   verbs.repeat = repeatVerb(() => everyone.broadcast(types[0], message));
 }
-if (settings.admin) await (await import('tagwire/admin')).startAdmin(server, { port: 0 });
+if (settings.admin) await (await importBuild('tagwire/admin')).startAdmin(server, { port: 0 });
 
-const wire = settings.layout ? { layout: settings.layout, route: { message: types[0] } } : {};
-const { port } = await server.listen({ port: 0, ...wire });
+/** A wrapper follows a length and four zeros, so that every Node peer can find frames with the same loop. */
+const UNTYPED = 'len:u32be,0x00000000';
+const WIRES = {
+  delimited: () => ({ layout: 'delimited', route: { message: types[0] } }),
+  oneof: () => ({ layout: UNTYPED, route: { oneof: schema.type('bench.Wrapper') } }),
+  envelope: () => ({
+    layout: UNTYPED,
+    route: { envelope: schema.type('bench.Envelope'), typeField: 'kind', payloadField: 'body' },
+  }),
+  framing: () => ({
+    layout: {
+      measure: (bytes) => (bytes.length < 4 ? undefined : 8 + bytes.readUInt32BE(0)),
+      unpack: (frame) => ({ type: frame.readUInt32BE(4), payload: frame.subarray(8) }),
+      pack: () => {
+        throw new Error('this row sends nothing');
+      },
+    },
+  }),
+};
+const { port } = await server.listen({ port: 0, ...WIRES[settings.layout]?.() });
 await obey({ port }, verbs);

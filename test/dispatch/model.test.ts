@@ -110,7 +110,7 @@ async function run({ consumers, peers: drafts, guarded, shutdownAfter, ...limits
     messages.map((each, at) => ({ ...each, at, state: 'sent', outcome: undefined })),
   );
   const orderingOf = ({ type, fate }) => (fate === 'unknown' ? 'none' : consumers[type].ordering);
-  const [problems, runningKeys, closes] = [[], new Map(), []];
+  const [problems, runningKeys, closes, connections] = [[], new Map(), [], []];
   const check = (holds, what) => holds || problems.push(what);
   const types = [...TYPES, REFUSED_ID].map(typeOf);
   const Reply = typeOf(REPLY_ID);
@@ -122,7 +122,8 @@ async function run({ consumers, peers: drafts, guarded, shutdownAfter, ...limits
     own.context = context;
     own.startedAt = together[0]?.startedAt ?? performance.now();
     const paidFor = limits.maxMessagesPerSecond * (1 + performance.now() / 1000);
-    check(at < paidFor || isShuttingDown, `${from}.${at} passed the rate limit`);
+    const isOpen = !isShuttingDown && !connections[from].closed;
+    check(at < paidFor || !isOpen, `${from}.${at} passed the rate limit`);
     clock.spend(own.costMs);
     check(own.state === 'sent', `${from}.${at} started twice`);
     for (const earlier of sent[from].slice(0, at)) {
@@ -209,7 +210,7 @@ async function run({ consumers, peers: drafts, guarded, shutdownAfter, ...limits
     const [near, far] = createPipe();
     const received = [];
     const gone = new Promise((resolve) => near.on('data', (chunk) => received.push(chunk)).on('close', resolve));
-    server.attach(far, WIRES[wire].options);
+    connections[from] = server.attach(far, WIRES[wire].options);
     const bytes = Buffer.concat(
       messages.flatMap(({ type, fate, flush, size, isCall }, at) => [
         WIRES[wire].frame(
