@@ -12,7 +12,9 @@ const alias = Object.entries(manifest.exports).flatMap(([subpath, target]) =>
       },
 );
 
+const platform = fileURLToPath(new URL('src/platform/node/index.ts', import.meta.url));
+
 export default defineConfig({
-  resolve: { alias },
+  resolve: { alias: [...alias, { find: '#platform', replacement: platform }] },
   test: { include: ['test/**/*.test.ts'], testTimeout: 60_000, hookTimeout: 120_000 },
 });

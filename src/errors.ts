@@ -1,6 +1,14 @@
 /** Why a message failed. A thrown `StatusError` adds the application's own codes. */
 export type FailureCode =
-  'unknown_type' | 'bad_payload' | 'refused' | 'internal' | 'timeout' | 'dropped' | 'connection_closed' | 'shutdown';
+  | 'unknown_type'
+  | 'bad_payload'
+  | 'refused'
+  | 'invalid'
+  | 'internal'
+  | 'timeout'
+  | 'dropped'
+  | 'connection_closed'
+  | 'shutdown';
 
 /** Why a connection ended. `connection.close(reason)` adds the application's own reasons. */
 export type CloseReason =
@@ -166,3 +174,8 @@ export function checkMs(value: unknown, name: string, least: number): number {
 
 /** An `error` listener for a stream whose end is dealt with elsewhere. Without one, Node ends the process. */
 export function ignore(): void {}
+
+/** Escapes control characters, so that a user's text in an error cannot steer a terminal. */
+export function printable(text: string): string {
+  return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
+}

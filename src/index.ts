@@ -1,3 +1,4 @@
+export type { RequestOptions } from './connection/answer.js';
 export type {
   BatchItem,
   BatchOptions,
@@ -10,7 +11,7 @@ export type {
 } from './dispatch/handler.js';
 export { type Reply, reply } from './dispatch/reply.js';
 export { type CloseReason, type ErrorCode, type FailureCode, StatusError, TagwireError } from './errors.js';
-export type { Framing } from './framing/framing.js';
+export type { Logger } from './platform/log.js';
 export { loadSchema, type SchemaOptions } from './schema/load.js';
 export { defineType, type MessageClass, type MessageType, rawType } from './schema/message-type.js';
 export type { Schema } from './schema/schema.js';
@@ -20,6 +21,5 @@ export type { Limits } from './server/limits.js';
 export type { Listener, ListenOptions } from './server/listener.js';
 export type { ServerOptions } from './server/options.js';
 export { createServer, type Server, type ServerStats } from './server/server.js';
-export type { Logger } from './transport/log.js';
-export type { RequestOptions } from './transport/requests.js';
-export type { Route } from './transport/route.js';
+export type { Framing } from './wire/framing.js';
+export type { Route } from './wire/route.js';

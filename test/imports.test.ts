@@ -6,10 +6,13 @@ import { root } from './support/typescript.js';
 /** A part imports only from itself and from rows above it. */
 const ROWS = [
   ['errors'],
-  ['channel', 'codec', 'framing'],
+  ['platform'],
+  ['channel', 'codec'],
   ['schema'],
-  ['gen', 'dispatch'],
-  ['transport'],
+  ['gen'],
+  ['wire'],
+  ['dispatch'],
+  ['connection'],
   ['server', 'client'],
   ['admin', 'nats', 'codegen', 'testing'],
   ['cluster'],
@@ -24,7 +27,11 @@ const files = readdirSync(join(root, 'src'), { recursive: true })
   .map((path) => {
     const text = readFileSync(join(root, 'src', path), 'utf8');
     const imports = [...text.matchAll(/(?:^|\s)(?:from |import\(?)\s*['"]([^'"]+)['"]/g)].map(([, name]) => name);
-    return { path: path.replaceAll('\\', '/'), text, imports };
+    const values = [...text.matchAll(/^(?:import|export) (?!type )(?:[^;'"]*? from )?'([^']+)'/gm)].map(
+      ([, name]) => name,
+    );
+    const code = text.replace(/\/\*[\s\S]*?\*\/|(?<!:)\/\/.*/g, '');
+    return { path: path.replaceAll('\\', '/'), text, code, imports, values };
   });
 
 test('every part has a row, and imports only from rows above it', () => {
@@ -39,13 +46,65 @@ test('every part has a row, and imports only from rows above it', () => {
   expect(wrong).toEqual([]);
 });
 
-test('channels, the codec and framing have no I/O and no timers, and nothing above transport has sockets', () => {
-  const wrong = files.filter(({ path, text, imports }) => {
-    const row = rowOf(partOf(path));
-    if (row <= 1 && /\bset(Timeout|Interval|Immediate)\(|node:(fs|timers|stream)/.test(text)) return true;
-    return row < rowOf('transport') && imports.some((name) => /^node:(net|tls|http)/.test(name));
-  });
+test('no file imports itself by way of others, but for types', () => {
+  const edges = new Map(
+    files.map(({ path, values }) => [
+      path,
+      values
+        .filter((name) => name.startsWith('.'))
+        .map((name) => posix.join(posix.dirname(path), name.replace(/js$/, 'ts'))),
+    ]),
+  );
+  const [cycles, done] = [[], new Set()];
+  function visit(path, trail) {
+    if (trail.includes(path)) cycles.push([...trail.slice(trail.indexOf(path)), path].join(' > '));
+    else if (!done.has(path)) for (const next of edges.get(path) ?? []) visit(next, [...trail, path]);
+    done.add(path);
+  }
+  for (const path of edges.keys()) visit(path, []);
+  expect(edges.get('connection/loop.ts')).toContain('connection/backlog.ts');
+  expect(cycles).toEqual([]);
+});
+
+const PORTABLE = ['errors', 'platform', 'channel', 'codec', 'wire', 'dispatch', 'connection', 'client'];
+/** Where a client chooses its way to connect. */
+const ADAPTERS = /^platform\/(node|web)\/|^client\/connect\.ts$/;
+const portable = files.filter(({ path }) => PORTABLE.includes(partOf(path)) && !ADAPTERS.test(path));
+
+test("the core reaches Node's modules, globals and timers only through the platform", () => {
+  const ofNode = /(?<![.\w'`])(Buffer[.(]|process\.|performance\.|set(Timeout|Interval|Immediate)\()/;
+  const wrong = portable.filter(
+    ({ code, values }) => ofNode.test(code) || values.some((name) => /^node:|platform\/node/.test(name)),
+  );
   expect(wrong.map(({ path }) => path)).toEqual([]);
+});
+
+test('bytes become frames with no clock and no stream', () => {
+  const pure = files.filter(({ path }) => ['channel', 'codec', 'wire'].includes(partOf(path)));
+  expect(pure.filter(({ code }) => /\bclock\.|ByteStream/.test(code)).map(({ path }) => path)).toEqual([]);
+});
+
+test('only a class of the core writes its own fields', () => {
+  const core = files.filter(({ path }) => ['dispatch', 'connection', 'server', 'client'].includes(partOf(path)));
+  const fields = core.flatMap(({ path, code }) =>
+    [...code.matchAll(/^(?:export )?(?:abstract )?class [\s\S]*?^}/gm)].flatMap(([body]) =>
+      [...body.matchAll(/^ {2}(?:protected )?(\w+)[?!]?(?::| =)/gm)].map(([, name]) => ({ path, name })),
+    ),
+  );
+  expect(fields).toContainEqual({ path: 'dispatch/delivery.ts', name: 'charged' });
+  // A frame is a cursor, which is there to be filled in. Errors and plain records also have a `message`.
+  const writes = (name) => new RegExp(`(?<!\\b(this|frame))\\.${name}( ([-+|&?]*)= |\\+\\+|--)`);
+  const users = files.filter(({ path }) => rowOf(partOf(path)) >= rowOf('dispatch') && !/^(codegen|cli)/.test(path));
+  const wrong = fields
+    .filter(({ name }) => name !== 'message')
+    .flatMap(({ name }) =>
+      users
+        .filter(
+          (file) => !fields.some((own) => own.path === file.path && own.name === name) && writes(name).test(file.code),
+        )
+        .map((file) => `${file.path}: ${name}`),
+    );
+  expect(wrong).toEqual([]);
 });
 
 test('only the command line touches signals, argv or exit codes, but for what a cluster needs to start and end its workers', () => {

@@ -1,8 +1,8 @@
 import { createServer } from 'node:http';
 import type { AddressInfo, Socket } from 'node:net';
 import { checkKeys, ignore, TagwireError } from '../errors.js';
-import { bind } from '../server/bind.js';
-import { addressOf } from '../transport/address.js';
+import { addressOf } from '../platform/node/address.js';
+import { bind } from '../platform/node/bind.js';
 import { Access } from './access.js';
 import { Router } from './routes.js';
 import type { Source } from './snapshot.js';

@@ -22,6 +22,7 @@ const UNKNOWN = '(unknown)';
 const NO_FAILURES: Record<Exclude<FailureCode, 'unknown_type'>, 0> = {
   bad_payload: 0,
   refused: 0,
+  invalid: 0,
   internal: 0,
   timeout: 0,
   dropped: 0,

@@ -1,12 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { printable } from '../codec/fault.js';
 import { type Delivery, FAILED } from '../dispatch/delivery.js';
 import type { Task } from '../dispatch/running.js';
 import { countsOf } from '../dispatch/stats.js';
-import { TagwireError } from '../errors.js';
+import { printable, TagwireError } from '../errors.js';
 import type { MessageType } from '../schema/message-type.js';
 import { type Connection, type Origin, peerOf } from '../server/connection.js';
-import type { Hub, Observer } from '../server/hub.js';
+import type { Observer, ServerCore } from '../server/core.js';
 import { Server } from '../server/server.js';
 import { emptyHistogram, observe } from './histogram.js';
 import { Sampler } from './sampler.js';
@@ -30,13 +29,13 @@ const probed = new WeakSet<Server>();
 const finite = (limit: number): number | null => (limit < Infinity ? limit : null);
 const firstOf = ({ work }: Task): Delivery => (Array.isArray(work) ? work[0] : work);
 const typeNameOf = (task: Task): string => (firstOf(task).consumer.type as MessageType).typeName;
-const ageOf = ({ startedAt }: Task): number => Math.round(performance.now() - (startedAt as number));
+const ageOf = ({ startedAt }: Task): number => Math.round(performance.now() - startedAt);
 const clip = (text: string): string => (text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text);
 
 /** Watches one server in this process until it is closed. It does not keep the process alive. */
 export class Probe implements Source {
   readonly #server: Server;
-  readonly #hub: Hub;
+  readonly #core: ServerCore;
   readonly #samplers = new Map<string, Sampler>();
   readonly #delay = emptyHistogram();
   /** One entry for each kind, so that a flood of one does not wash out the rest. The newest is last. */
@@ -57,18 +56,18 @@ export class Probe implements Source {
 
   constructor(server: Server) {
     this.#server = server;
-    this.#hub = Server.hubOf(server);
+    this.#core = Server.coreOf(server);
     if (probed.has(server)) {
       throw new TagwireError('bad_option', 'this server already has an admin server; close that one first');
     }
     probed.add(server);
-    this.#hub.observers.add(this.#observer);
-    this.#hub.dispatcher.instrument((type) => this.#samplerOf(type.typeName));
+    this.#core.observers.add(this.#observer);
+    this.#core.dispatcher.instrument((type, handler) => this.#samplerOf(type.typeName).wrap(handler));
     this.#timer = setInterval(() => this.#pulse(), PULSE_MS).unref();
   }
 
   snapshot(): Snapshot {
-    const { dispatcher, limits, shuttingDown } = this.#hub;
+    const { dispatcher, limits, shuttingDown } = this.#core;
     const { types, ...totals } = this.#server.stats();
     const oldest = new Map<string, number>();
     for (const task of dispatcher.tasks()) if (!oldest.has(typeNameOf(task))) oldest.set(typeNameOf(task), ageOf(task));
@@ -88,7 +87,7 @@ export class Probe implements Source {
       maxConnections: finite(limits.maxConnections),
       maxBufferedBytes: finite(limits.maxBufferedBytes),
       types: Object.fromEntries(described),
-      unknown: countsOf([dispatcher.strays]),
+      unknown: countsOf([dispatcher.unknownTypes]),
       eventLoopDelay: { counts: [...this.#delay.counts], sum: this.#delay.sum },
       cpuSeconds: (user + system) / 1e6,
       residentBytes: process.memoryUsage.rss(),
@@ -97,7 +96,7 @@ export class Probe implements Source {
   }
 
   tasks(): TaskList {
-    const all = this.#hub.dispatcher.tasks().sort((a, b) => (a.startedAt as number) - (b.startedAt as number));
+    const all = this.#core.dispatcher.tasks().sort((a, b) => a.startedAt - b.startedAt);
     const tasks = all.slice(0, MOST_TASKS).map((task) => {
       const { inbox, state } = firstOf(task);
       const connection = inbox.connection as Connection;
@@ -129,9 +128,9 @@ export class Probe implements Source {
   }
 
   close(): void {
-    if (!this.#hub.observers.delete(this.#observer)) return;
+    if (!this.#core.observers.delete(this.#observer)) return;
     clearInterval(this.#timer);
-    this.#hub.dispatcher.instrument(undefined);
+    this.#core.dispatcher.instrument(undefined);
     probed.delete(this.#server);
   }
 
@@ -150,7 +149,7 @@ export class Probe implements Source {
     this.#lastSecond = now;
     for (const sampler of this.#samplers.values()) sampler.restart();
     // A task with no timeout gets its start time when it is first listed.
-    this.#hub.dispatcher.tasks();
+    this.#core.dispatcher.tasks();
   }
 
   #note(kind: RecentFailure['kind'], type: string | null, fullCode: string, error: Error, origin: Origin): void {

@@ -1,4 +1,3 @@
-import type { Wrapper } from '../dispatch/dispatcher.js';
 import { isThenable } from '../dispatch/running.js';
 import { emptyHistogram, observe } from './histogram.js';
 
@@ -13,15 +12,15 @@ const LONGEST_STRIDE = 1024;
  * every 256 samples: a quiet type is timed in full, and a busy one pays a decrement for most calls. The gaps are random
  * because a fixed one could fall in step with a sender whose every nth message is the slow one.
  */
-export class Sampler implements Wrapper {
+export class Sampler {
   readonly histogram = emptyHistogram();
-  skip = 0;
+  #skip = 0;
   #stride = 1;
   #samples = 0;
 
   wrap<F extends Call>(handler: F): F {
     const wrapped: Call = (first, second, third) =>
-      --this.skip >= 0 ? handler(first, second, third) : this.#time(handler, first, second, third);
+      --this.#skip >= 0 ? handler(first, second, third) : this.#time(handler, first, second, third);
     return wrapped as F;
   }
 
@@ -29,14 +28,14 @@ export class Sampler implements Wrapper {
   restart(): void {
     this.#stride = 1;
     this.#samples = 0;
-    this.skip = 0;
+    this.#skip = 0;
   }
 
   #time(handler: Call, first: unknown, second: unknown, third: unknown): unknown {
     const weight = this.#stride;
     if (++this.#samples % SAMPLES_PER_STRIDE === 0) this.#stride = Math.min(weight * 2, LONGEST_STRIDE);
     // A geometric gap has no memory, so `restart` can cut one short without bias.
-    this.skip = this.#stride === 1 ? 0 : (Math.log(1 - Math.random()) / Math.log(1 - 1 / this.#stride)) | 0;
+    this.#skip = this.#stride === 1 ? 0 : (Math.log(1 - Math.random()) / Math.log(1 - 1 / this.#stride)) | 0;
 
     const record = (): void => observe(this.histogram, (performance.now() - start) / 1000, weight);
     const start = performance.now();

@@ -21,6 +21,15 @@ export class Line<T> {
     return place;
   }
 
+  /** Goes ahead of everyone. */
+  joinFront(value: T): void {
+    const place: Place<T> = { value, line: this, previous: undefined, next: this.first };
+    if (this.first === undefined) this.#last = place;
+    else this.first.previous = place;
+    this.first = place;
+    this.size++;
+  }
+
   /** Leaving twice does nothing. */
   leave(place: Place<T>): void {
     if (place.line !== this) return;

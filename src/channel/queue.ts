@@ -42,6 +42,13 @@ export class Queue<T> {
     return taken;
   }
 
+  toArray(): T[] {
+    return Array.from(
+      { length: this.size },
+      (_, index) => this.#ring[(this.#head + index) & (this.#ring.length - 1)] as T,
+    );
+  }
+
   #shiftMany(count: number): T[] {
     const ring = this.#ring;
     const mask = ring.length - 1;

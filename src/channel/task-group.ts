@@ -1,4 +1,4 @@
-import { setMaxListeners } from 'node:events';
+import { allowManyListeners } from '#platform';
 import { checkCount, checkKeys, TagwireError } from '../errors.js';
 import { Line } from './line.js';
 import { type WaitOptions, wait } from './wait.js';
@@ -30,7 +30,7 @@ export class TaskGroup {
     const own = this.#controller.signal;
     this.#sources = options.signal ? [own, options.signal] : [];
     this.signal = options.signal ? AbortSignal.any(this.#sources) : own;
-    setMaxListeners(0, this.signal);
+    allowManyListeners(this.signal);
   }
 
   /** How many tasks are running. */

@@ -1,10 +1,10 @@
 import type { Client } from '../client/client.js';
 import { connect } from '../client/connect.js';
-import { printable } from '../codec/fault.js';
 import type { TagwireError } from '../errors.js';
+import { printable } from '../errors.js';
+import { addressOf, showAddress } from '../platform/node/address.js';
 import { undecoded } from '../schema/message-type.js';
-import { addressOf, showAddress } from '../transport/address.js';
-import { Wire } from '../transport/wire.js';
+import { Wire } from '../wire/wire.js';
 import { USUAL_TIMEOUT_MS } from './exchange.js';
 import { showMs } from './latencies.js';
 import { Load, type Plan } from './load.js';
@@ -96,7 +96,7 @@ export async function run(settings: Settings, first?: string, second?: string): 
   const payload = type.encode(message);
   const plan: Plan = { type: undecoded(type), payload, mode, rate, pipeline: pipeline ?? 1, durationMs, timeoutMs };
   // A message that this layout cannot carry is refused before any connection is made.
-  wire.frame(plan.type, payload);
+  wire.encoder.frame(plan.type, payload);
 
   const clients = await openClients(settings, protocol, plan);
   const load = new Load(clients, plan);

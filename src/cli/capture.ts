@@ -1,13 +1,13 @@
 import { accessSync, closeSync, constants, mkdirSync, openSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { toError } from '../errors.js';
+import type { Log } from '../platform/log.js';
 import type { Direction } from '../schema/message-type.js';
-import type { Log } from '../transport/log.js';
 import { usage } from './usage.js';
 
 const SUFFIXES = { toServer: 'to-server.bin', toClient: 'to-client.bin' };
 
-export type Taps = Record<Direction, (bytes: Buffer) => void>;
+export type Taps = Record<Direction, (bytes: Uint8Array) => void>;
 
 /** Saves connections' raw bytes, a file for each direction that has any. */
 export class Capture {

@@ -1,5 +1,5 @@
 import type { Direction, MessageType } from '../schema/message-type.js';
-import { isProtobuf } from '../transport/diagnose.js';
+import { isProtobuf } from '../wire/diagnose.js';
 import { Dissector, knownBody, unknownBody } from './dissector.js';
 import { type Guess, guessLayouts } from './guess.js';
 import { bytesOf } from './hex.js';
@@ -47,7 +47,7 @@ async function decodeFrames({ settings, protocol, source, direction, output }: J
     for (const packet of dissector.push(bytes)) {
       const line = dissector.describe(packet, {
         direction: direction === 'toClient' ? direction : undefined,
-        at: packet.at,
+        at: packet.offset,
       });
       frames++;
       if (line.code !== undefined) bad++;

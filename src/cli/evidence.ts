@@ -1,7 +1,7 @@
 import type { TagwireError } from '../errors.js';
+import { checkLogger, type Logger } from '../platform/log.js';
 import type { MessageType } from '../schema/message-type.js';
-import type { Observer } from '../server/hub.js';
-import { checkLogger, type Logger } from '../transport/log.js';
+import type { Observer } from '../server/core.js';
 import { evidenceOf, type Line } from './lines.js';
 
 /**

@@ -1,9 +1,9 @@
 import type { Duplex } from 'node:stream';
-import { dialerOf } from '../client/dial.js';
-import { printable } from '../codec/fault.js';
-import { TagwireError } from '../errors.js';
-import { addressOf, showAddress } from '../transport/address.js';
-import { GO_AWAY } from '../transport/control.js';
+import { OpenCalls } from '../connection/open-calls.js';
+import { printable, TagwireError } from '../errors.js';
+import { addressOf, showAddress } from '../platform/node/address.js';
+import { dialerOf } from '../platform/node/dial.js';
+import { GO_AWAY } from '../wire/control.js';
 import { Dissector, type Packet } from './dissector.js';
 import type { Output } from './output.js';
 import type { Protocol } from './protocol.js';
@@ -27,7 +27,7 @@ export class Exchange {
   /** Frames from the server that could not be read. */
   unreadable = 0;
   /** Where each unanswered call came from, oldest first. */
-  readonly open = new Map<number, string>();
+  readonly open = new OpenCalls<string>();
   /** Declared replies to plain frames that have not come. */
   owed = 0;
 
@@ -97,7 +97,7 @@ export class Exchange {
 
   #take(packet: Packet): void {
     const { result, call = 0 } = packet;
-    if (this.#dissector.isControl(packet) && packet.key === GO_AWAY) this.#goingAway = true;
+    if (packet.isControl && packet.key === GO_AWAY) this.#goingAway = true;
     else if (result?.hasReply !== false) {
       const line = this.#dissector.describe({ ...packet, call: undefined }, { peer: this.peer });
       if (this.owed > 0 && result === undefined) this.#progress++;

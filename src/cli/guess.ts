@@ -1,7 +1,8 @@
 // Finds the layouts that fit some bytes. Tens of thousands are tried, so they are interpreted here and not compiled;
 // nearly all fail at the first frame.
-import { FIRST_CONTROL_ID, type Item, LENGTH_NAMES, PRESETS, parseItems } from '../framing/items.js';
-import { isProtobuf } from '../transport/diagnose.js';
+import { FIRST_CONTROL_ID } from '../schema/message-type.js';
+import { isProtobuf } from '../wire/diagnose.js';
+import { type Item, LENGTH_NAMES, PRESETS, parseItems } from '../wire/items.js';
 
 export interface Guess {
   /** A preset's name, or a layout string. */

@@ -1,8 +1,8 @@
 // The JSON line that stands for a message, which `serve`, `send`, `decode` and `proxy` print and `send` reads back.
 import { UNKNOWN } from '../codec/unknown.js';
 import { toError } from '../errors.js';
-import type { HeaderFields } from '../framing/layout.js';
 import type { Direction, MessageClass, MessageType } from '../schema/message-type.js';
+import type { HeaderFields } from '../wire/frame.js';
 import { type RawFields, rawFields } from './raw-fields.js';
 
 export interface Line {

@@ -105,7 +105,7 @@ export class Load {
 
   #isFull(client: Client): boolean {
     const unanswered = this.#plan.mode === 'unconfirmed' ? 0 : this.sent - this.handled - this.failed;
-    return unanswered >= MOST_OPEN || Client.supervisorOf(client).link?.outbox.full === true;
+    return unanswered >= MOST_OPEN || Client.coreOf(client).link?.output.isFull === true;
   }
 
   #track(work: Promise<void>): void {

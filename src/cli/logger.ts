@@ -1,5 +1,5 @@
 import { pino } from 'pino';
-import type { Logger } from '../transport/log.js';
+import type { Logger } from '../platform/log.js';
 import type { Settings } from './settings.js';
 import { hasColour } from './terminal.js';
 

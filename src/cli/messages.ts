@@ -1,13 +1,20 @@
 // From what a user typed or saved to the messages that it stands for.
 import { isDeepStrictEqual } from 'node:util';
 import { TagwireError } from '../errors.js';
-import { FIRST_CONTROL_ID } from '../framing/items.js';
-import type { HeaderFields } from '../framing/layout.js';
 import { parseJson, stringifyJson, type TextError } from '../schema/json-text.js';
-import { idOf, infoOf, type MessageClass, type MessageType, rawType, undecoded } from '../schema/message-type.js';
+import {
+  FIRST_CONTROL_ID,
+  idOf,
+  infoOf,
+  type MessageClass,
+  type MessageType,
+  rawType,
+  undecoded,
+} from '../schema/message-type.js';
 import { reflectionOf } from '../schema/schema.js';
 import { fromText } from '../schema/text-format.js';
-import type { Wire } from '../transport/wire.js';
+import type { HeaderFields } from '../wire/frame.js';
+import type { Wire } from '../wire/wire.js';
 import { type Document, lineOfField } from './documents.js';
 import { isObject } from './kinds.js';
 import { type Line, rawBody } from './lines.js';
@@ -161,7 +168,7 @@ export class MessageReader {
     if (this.named !== undefined && type.typeName !== this.named.typeName) {
       throw usage(`the line is a ${type.typeName}, and not the ${this.named.typeName} that the command names`);
     }
-    if (id !== undefined && this.#wire.direct && id !== idOf(type, 'toServer')) {
+    if (id !== undefined && this.#wire.layout?.typed && id !== idOf(type, 'toServer')) {
       throw usage(`the line has id ${id}, and the schema gives ${type.typeName} id ${type.id}; correct or remove "id"`);
     }
     return type;

@@ -65,11 +65,11 @@ async function* fromFrames(source: Source, reader: MessageReader, protocol: Prot
   };
   function* read(bytes: Buffer | undefined): Generator<Item> {
     for (const packet of bytes ? dissector.push(bytes) : []) {
-      if (packet.fault) refuse(packet.at, packet.fault.message);
-      if (packet.result || dissector.isControl(packet)) reader.skipped++;
+      if (packet.fault) refuse(packet.offset, packet.fault.message);
+      if (packet.result || packet.isControl) reader.skipped++;
       else {
         const message = packet.chunk.bytes.subarray(packet.start, packet.end);
-        yield { type: undecoded(reader.typeOfKey(packet.key as number)), message, place: `byte ${packet.at}` };
+        yield { type: undecoded(reader.typeOfKey(packet.key as number)), message, place: `byte ${packet.offset}` };
       }
     }
     if (bytes === undefined) dissector.end();

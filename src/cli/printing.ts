@@ -1,10 +1,12 @@
 import type { Context } from '../dispatch/handler.js';
+import type { Inbox } from '../dispatch/inbox.js';
+import { PAUSES } from '../dispatch/pauses.js';
 import { StatusError } from '../errors.js';
-import { layoutOf } from '../framing/layout.js';
 import type { Gateway } from '../nats/types.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
 import { Server } from '../server/server.js';
+import { layoutOf } from '../wire/layout.js';
 import { bodyOf, headerOf } from './lines.js';
 import type { Output } from './output.js';
 import type { Protocol } from './protocol.js';
@@ -12,6 +14,13 @@ import type { Settings } from './settings.js';
 import { usage } from './usage.js';
 
 type Source = Pick<Context, 'header' | 'payload'>;
+
+/** A full stdout holds the sender back, and delays no handler. */
+export function pauseWhileFull(inbox: Inbox, output: Output): void {
+  if (!output.full) return;
+  inbox.pause(PAUSES.printing);
+  void output.flushed().then(() => inbox.resume(PAUSES.printing));
+}
 
 /** Prints a server's messages, at the pace that stdout takes them. */
 export class Printer {
@@ -32,22 +41,20 @@ export class Printer {
     this.#output.print(Object.assign(head, bodyOf(type, message, source)));
   }
 
-  /** Prints the messages that other consumers take. A full stdout holds the sender back, and delays no handler. */
+  /** Prints the messages that other consumers take. */
   watchHandlers(): void {
     if (this.#settings.quiet) return;
-    Server.hubOf(this.#server).dispatcher.tap = (type, delivery) => {
+    Server.coreOf(this.#server).dispatcher.setTap((type, delivery) => {
       if (this.#own.has(type)) return;
       const { inbox } = delivery;
       this.#print(type, delivery.message, inbox.connection as Connection, delivery);
-      if (!this.#output.full) return;
-      inbox.hold();
-      void this.#output.flushed().then(() => inbox.unhold());
-    };
+      pauseWhileFull(inbox, this.#output);
+    });
   }
 
   /** Consumes the types that have no consumer. A message is handled once stdout has taken it, or a gateway stored it. */
   takeTheRest({ schema, wire }: Protocol, gateway: Gateway | undefined): void {
-    const { dispatcher } = Server.hubOf(this.#server);
+    const { dispatcher } = Server.coreOf(this.#server);
     const { route, layout } = wire;
     const claimed = dispatcher.types.length > 0;
     const unseen = this.#settings.quiet && gateway === undefined;

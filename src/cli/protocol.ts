@@ -1,10 +1,10 @@
 import { join } from 'node:path';
-import { DEFAULT_LAYOUT } from '../framing/items.js';
 import { schema as bundled } from '../gen/index.js';
 import { type Direction, infoOf, type MessageClass } from '../schema/message-type.js';
 import type { Schema } from '../schema/schema.js';
-import type { Route } from '../transport/route.js';
-import type { WireOptions } from '../transport/wire.js';
+import { DEFAULT_LAYOUT } from '../wire/items.js';
+import type { Route } from '../wire/route.js';
+import type { WireOptions } from '../wire/wire.js';
 import { GROUPS, pick, type Settings } from './settings.js';
 import { usage } from './usage.js';
 

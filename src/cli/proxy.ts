@@ -1,12 +1,12 @@
 import type { AddressInfo, Socket } from 'node:net';
-import { dialerOf } from '../client/dial.js';
 import { toError } from '../errors.js';
+import { Log } from '../platform/log.js';
+import { type Address, addressOf, showAddress } from '../platform/node/address.js';
+import { bind } from '../platform/node/bind.js';
+import { dialerOf } from '../platform/node/dial.js';
 import type { Direction } from '../schema/message-type.js';
-import { bind } from '../server/bind.js';
 import { peerOf } from '../server/connection.js';
 import { originOf } from '../server/listener.js';
-import { type Address, addressOf, showAddress } from '../transport/address.js';
-import { Log } from '../transport/log.js';
 import { Capture } from './capture.js';
 import { Dissector } from './dissector.js';
 import { createLogger } from './logger.js';
@@ -140,7 +140,7 @@ class Relay {
       const earlier = dissector.failure;
       if (bytes === undefined) dissector.end();
       for (const packet of bytes ? dissector.push(bytes) : []) {
-        this.#output.print(dissector.describe(packet, { peer, direction, at: packet.at }));
+        this.#output.print(dissector.describe(packet, { peer, direction, at: packet.offset }));
       }
       if (dissector.failure !== earlier) this.#output.print({ peer, direction, ...dissector.failure });
     };

@@ -43,7 +43,8 @@ function readFields(
   return fields;
 }
 
-function readValue({ bytes, view }: Chunk, start: number, end: number, tag: number, depth: number): unknown {
+function readValue(chunk: Chunk, start: number, end: number, tag: number, depth: number): unknown {
+  const [bytes, view] = [chunk.bytes as Buffer, chunk.view];
   const digits = (): string => `0x${Buffer.from(bytes.subarray(start, end)).reverse().toString('hex')}`;
   const finite = (value: number): number | string => (Number.isFinite(value) ? value : String(value));
   switch (tag & 7) {

@@ -1,6 +1,6 @@
 import { setFlagsFromString } from 'node:v8';
 import { toError } from '../errors.js';
-import { Wire } from '../transport/wire.js';
+import { Wire } from '../wire/wire.js';
 import { Exchange } from './exchange.js';
 import { MessageReader, SAMPLE, sortOperands } from './messages.js';
 import { groupsOf } from './outgoing.js';

@@ -1,8 +1,9 @@
+import { asBytes } from '#platform';
 import { Writer } from '../codec/writer.js';
 import { TagwireError } from '../errors.js';
 import { idOf } from '../schema/message-type.js';
-import { CALL, writeWrapped } from '../transport/control.js';
-import type { Wire } from '../transport/wire.js';
+import { CALL, writeWrapped } from '../wire/control.js';
+import type { Wire } from '../wire/wire.js';
 import type { Exchange } from './exchange.js';
 import type { Item } from './outgoing.js';
 import { usage } from './usage.js';
@@ -31,33 +32,30 @@ export class Sender {
     write: (bytes: Buffer) => void,
   ): Promise<void> {
     const writer = new Writer(4096);
-    const items: (Item | Buffer)[] = [];
+    const items: [item: Item | Buffer, call: number][] = [];
     let end = 0;
     let fault: unknown;
     try {
       for (const item of group) {
-        this.#encode(writer, item, this.#callId(items.length));
-        items.push(item);
+        const call = this.#exchange.open.nextId();
+        this.#encode(writer, item, call);
+        items.push([item, call]);
         end = writer.position;
       }
     } catch (thrown) {
       fault = thrown;
     }
     if (items.length > 0) await ready();
-    for (const item of items) {
+    for (const [item, call] of items) {
       if (item instanceof Uint8Array) this.bytes += item.length;
       else {
-        if (this.#confirming) this.#exchange.open.set(this.#callId(0), item.place);
+        if (this.#confirming) this.#exchange.open.set(call, item.place);
         else if (item.type.reply !== undefined) this.#exchange.owed++;
         this.sent++;
       }
     }
-    if (end > 0) write(writer.buffer.subarray(0, end));
+    if (end > 0) write(asBytes(writer.buffer.subarray(0, end)));
     if (fault !== undefined) throw fault;
-  }
-
-  #callId(ahead: number): number {
-    return ((this.sent + ahead) % 2 ** 30) + 1;
   }
 
   #encode(writer: Writer, item: Item | Buffer, call: number): void {
@@ -68,7 +66,7 @@ export class Sender {
     const { type, message, header, place } = item;
     try {
       if (this.#confirming) writeWrapped(writer, CALL, call, idOf(type, 'toServer'), type, message);
-      else this.#wire.write(writer, type, message, header);
+      else this.#wire.encoder.write(writer, type, message, header);
     } catch (thrown) {
       throw thrown instanceof TagwireError ? usage(`${this.#source}, ${place}: ${thrown.message}`) : thrown;
     }

@@ -1,15 +1,15 @@
 // The parts of `serve` that are the same in one process and in a worker.
 import { format, parse } from 'node:path';
 import { toError } from '../errors.js';
-import { nameOfLayout } from '../framing/layout.js';
 import type { Gateway } from '../nats/types.js';
+import type { Logger } from '../platform/log.js';
+import { showAddress } from '../platform/node/address.js';
 import { peerOf } from '../server/connection.js';
 import type { Listener } from '../server/listener.js';
 import type { ServerOptions } from '../server/options.js';
 import { createServer, Server } from '../server/server.js';
-import { showAddress } from '../transport/address.js';
-import type { Logger } from '../transport/log.js';
-import { Wire } from '../transport/wire.js';
+import { nameOfLayout } from '../wire/layout.js';
+import { Wire } from '../wire/wire.js';
 import { Capture } from './capture.js';
 import { Evidence } from './evidence.js';
 import { loadHandlers } from './handlers.js';
@@ -64,14 +64,15 @@ export async function assemble(settings: Settings, output = new Output(), worker
     logger: evidence.logger,
   });
 
-  const hub = Server.hubOf(server);
-  evidence.mayShow = ({ typeName }) => hub.dispatcher.find(typeName)?.settings.deadLetters !== false;
-  hub.observers.add(evidence);
+  const core = Server.coreOf(server);
+  evidence.mayShow = ({ typeName }) => core.dispatcher.find(typeName)?.settings.deadLetters !== false;
+  core.observers.add(evidence);
   if (settings.capture !== undefined) {
-    const capture = new Capture(settings.capture, hub.log);
-    hub.observers.add({
-      opened({ connection, intake, outbox }) {
-        ({ toServer: intake.tap, toClient: outbox.tap } = capture.open(connection.id, peerOf(connection)));
+    const capture = new Capture(settings.capture, core.log);
+    core.observers.add({
+      opened({ connection, stream }) {
+        const { toServer, toClient } = capture.open(connection.id, peerOf(connection));
+        stream.tap({ read: toServer, write: toClient });
       },
     });
   }

@@ -1,6 +1,6 @@
 // What a person reads on stderr, and the end of the process.
 import { setTimeout as delay } from 'node:timers/promises';
-import { printable } from '../codec/fault.js';
+import { printable } from '../errors.js';
 
 const CODES = { bold: 1, dim: 2, red: 31, green: 32, yellow: 33, blue: 34, magenta: 35, cyan: 36 };
 export type Paint = (style: keyof typeof CODES, text: string) => string;

@@ -11,6 +11,7 @@ import { bodyOf } from './lines.js';
 import { createLogger } from './logger.js';
 import { natsOptionsOf } from './nats.js';
 import { Output } from './output.js';
+import { pauseWhileFull } from './printing.js';
 import { Protocol } from './protocol.js';
 import { conclude } from './service.js';
 import { GROUPS, pick, type Settings } from './settings.js';
@@ -26,13 +27,11 @@ function printAll(worker: Worker, schema: Schema, output: Output, { quiet }: Set
   const print = (type: MessageType, message: unknown, sender: Sender, source: Pick<Context, 'payload'>): void =>
     output.print({ type: type.typeName, id: type.id, peer: peerOf(sender), ...bodyOf(type, message, source) });
 
-  dispatcher.tap = (type, delivery) => {
+  dispatcher.setTap((type, delivery) => {
     if (!handled.has(type.typeName)) return;
     print(type, delivery.message, (delivery.header as Envelope).sender, delivery);
-    if (!output.full) return;
-    delivery.inbox.hold();
-    void output.flushed().then(() => delivery.inbox.unhold());
-  };
+    pauseWhileFull(delivery.inbox, output);
+  });
   for (const type of schema.types) {
     if (dispatcher.find(type.typeName) ?? dispatcher.find(type.id ?? type.typeName)) continue;
     worker.handleBatch(type, async (batch) => {

@@ -1,4 +1,8 @@
+import { clock } from '#platform';
 import type { ReceiveChannel } from '../channel/source.js';
+import { REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../connection/answer.js';
+import { Pending, type PendingOptions } from '../connection/pending.js';
+import { upgrade } from '../connection/upgrade.js';
 import type {
   ChannelOptions,
   ExactResult,
@@ -9,17 +13,12 @@ import type {
 } from '../dispatch/handler.js';
 import { checkKeys, checkMs, TagwireError } from '../errors.js';
 import { type MessageType, type Untyped, undecoded } from '../schema/message-type.js';
-import { addressOf } from '../transport/address.js';
-import { Pending, type PendingOptions } from '../transport/pending.js';
-import { REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../transport/requests.js';
-import { upgrade } from '../transport/upgrade.js';
+import type { ClientLink } from './client-link.js';
 import { closeGracefully } from './close.js';
-import { startTls } from './dial.js';
+import type { FlushResult } from './confirmations.js';
+import type { ClientCore } from './core.js';
 import type { ClientTlsOptions } from './options.js';
-import type { FlushResult } from './receipts.js';
-import type { Step } from './spool.js';
-import type { Supervisor } from './supervisor.js';
-import type { Uplink } from './uplink.js';
+import type { Step } from './send-queue.js';
 
 export interface CallOptions<Answer = Untyped> extends RequestOptions<Answer> {
   /** With control frames: sees each reply as it comes, of any type, where a handler sends several. */
@@ -28,16 +27,28 @@ export interface CallOptions<Answer = Untyped> extends RequestOptions<Answer> {
 
 const CALL_KEYS = [...REQUEST_KEYS, 'onReply'];
 
+interface Added {
+  readonly link: ClientLink;
+  readonly consumer: 'handler' | ReceiveChannel<Received<Untyped, Client>>;
+}
+
+function mayBeLost(count: number): TagwireError {
+  const why = `${count} messages were unconfirmed when a connection ended, and may be lost`;
+  return new TagwireError('connection_lost', `${why}; send them again, or set resend`);
+}
+
 /** A connection to a server, or with `reconnect` a succession of them. Make one with `connect`. */
 export class Client {
-  readonly #supervisor: Supervisor;
+  readonly #core: ClientCore;
   /** For the client that `onConnect` is given: its traffic goes ahead of what is queued. */
-  #pinned: Uplink | undefined;
+  #pinned: ClientLink | undefined;
+  /** The consumers that were added during an `onConnect`. */
+  readonly #added = new Map<MessageType, Added>();
   #closing: Promise<void> | undefined;
 
   /** @internal */
-  constructor(supervisor: Supervisor, pinned?: Uplink) {
-    this.#supervisor = supervisor;
+  constructor(core: ClientCore, pinned?: ClientLink) {
+    this.#core = core;
     this.#pinned = pinned;
   }
 
@@ -47,40 +58,42 @@ export class Client {
   }
 
   /** @internal For tagwire's own tools. */
-  static supervisorOf(client: Client): Supervisor {
-    return client.#supervisor;
+  static coreOf(client: Client): ClientCore {
+    return client.#core;
   }
 
   /** Resolves when the client has ended for good: with the reason, or with nothing after `close()`. It never rejects. */
   get closed(): Promise<Error | undefined> {
-    return this.#supervisor.closed;
+    return this.#core.closed;
   }
 
   /** Sends a plain frame. `false` means queued, so await `drained()`; or closed, and then that rejects. */
   send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>): boolean {
-    const supervisor = this.#supervisor;
-    const { spool, ended } = supervisor;
+    const core = this.#core;
+    const { queue, ended } = core;
     if (ended !== undefined && this.#pinned === undefined) {
-      supervisor.noteDropped(ended);
+      core.noteDropped(ended);
       return false;
     }
-    const link = this.#pinned ?? spool.direct;
+    const link = this.#pinned ?? queue.direct;
     if (link === undefined) {
-      spool.add({ bytes: supervisor.wire.frame(type, message), type, tries: 0 });
-      return spool.hasRoom;
+      queue.add({ bytes: core.wire.encoder.frame(type, message), type, tries: 0 });
+      return queue.hasRoom;
     }
-    if (link.outbox.full && link.outbox.unsent > supervisor.settings.maxWriteBytes) {
+    if (link.output.isFull && link.output.unsent > core.settings.maxWriteBytes) {
       throw new TagwireError(
         'queue_full',
-        `${link.outbox.unsent} bytes are unsent; await drained() when send returns false`,
+        `${link.output.unsent} bytes are unsent; await drained() when send returns false`,
       );
     }
-    return link.send(type, message);
+    const hasRoom = link.output.send(type, message);
+    if (this.#pinned === undefined) queue.noteSent();
+    return hasRoom;
   }
 
   /** Resolves once there is room to send again. Rejects with `connection_lost` if the client has ended. */
   drained(): Promise<void> {
-    return this.#pinned ? this.#pinned.outbox.drained() : this.#supervisor.drained();
+    return this.#pinned ? this.#pinned.output.drained() : this.#core.drained();
   }
 
   /** Sends a message and awaits its reply, or for a type with none, that it was handled. A failure is a `StatusError`. */
@@ -98,13 +111,15 @@ export class Client {
     try {
       if (options !== undefined) checkKeys(options, CALL_KEYS, 'request');
       const { reply = type.reply, match, onReply } = options ?? {};
-      const { control, spool } = this.#supervisor;
+      const { control, queue, deadlines } = this.#core;
       // A request that may have to wait is encoded now, since the caller may go on to change its message.
-      const payload = (this.#pinned ?? spool.direct) ? undefined : type.encode(message);
-      const pending = new Pending(type.typeName, options ?? {}, REQUEST_TIMEOUT_MS);
+      const payload = (this.#pinned ?? queue.direct) ? undefined : type.encode(message);
+      const pending = new Pending(deadlines, type.typeName, options ?? {}, REQUEST_TIMEOUT_MS);
       const request = { type: payload ? undecoded(type) : type, reply, match, onReply, pending };
-      const send = (link: Uplink): void =>
-        control && !match ? link.call(request, payload ?? message) : link.request(request, payload ?? message);
+      const send = (link: ClientLink): void =>
+        control && !match
+          ? link.requests.call(request, payload ?? message)
+          : link.requests.ask(request, payload ?? message);
       this.#inTurn(pending, send, payload?.length ?? 0);
       return pending.promise;
     } catch (thrown) {
@@ -112,19 +127,25 @@ export class Client {
     }
   }
 
-  /** Resolves once the server has finished every earlier message, even if some failed. It has no timeout unless given one. */
+  /**
+   * Resolves once the server has finished every earlier message, even if some failed. It has no timeout unless given
+   * one. Without `resend`, the first one after a lost connection rejects if that left messages unconfirmed.
+   */
   async flush(options: PendingOptions = {}): Promise<FlushResult> {
     checkKeys(options, ['timeoutMs', 'signal'], 'flush');
-    const { control, spool, receipts, settings } = this.#supervisor;
+    const { control, queue, confirmations, settings, deadlines } = this.#core;
     if (!control) throw new TagwireError('bad_option', 'flush needs control frames, and so the default layout');
-    const pending = new Pending<FlushResult>('a flush', options, Infinity);
+    const pending = new Pending<FlushResult>(deadlines, 'a flush', options, Infinity);
     const again = settings.resend !== undefined && this.#pinned === undefined;
-    const step = (link: Uplink): void =>
-      spool.flush(link, (confirmed) => {
-        if (pending.settled) return;
-        if (confirmed) pending.resolve(receipts.take());
-        else if (again) this.#inTurn(pending as Pending, step, 0, true);
-        else pending.reject(link.lostError());
+    const step = (link: ClientLink): void =>
+      queue.flush(link, (confirmed) => {
+        if (pending.isSettled) return false;
+        const doubtful = this.#pinned ? 0 : queue.takeDoubtful();
+        if (!confirmed && again) this.#inTurn(pending as Pending, step, 0, true);
+        else if (!confirmed) pending.reject(link.lostError());
+        else if (doubtful > 0) pending.reject(mayBeLost(doubtful));
+        else pending.resolve(confirmations.take());
+        return true;
       });
     this.#inTurn(pending as Pending, step, 0);
     return pending.promise;
@@ -132,31 +153,32 @@ export class Client {
 
   /** Runs a step after what was sent before it, once there is a connection. */
   #inTurn(pending: Pending, step: Step['run'], size: number, again = false): void {
-    const { spool, queued, ended, stopped } = this.#supervisor;
-    const run = (link: Uplink): void => {
-      pending.onGiveUp = undefined;
+    const { queue, queued, ended, stopped } = this.#core;
+    const run = (link: ClientLink): void => {
+      pending.whenGivenUp(undefined);
       queued.delete(pending);
       try {
-        if (link.reason !== undefined) throw link.lostError();
-        if (!pending.settled) step(link);
+        if (link.lifecycle.reason !== undefined) throw link.lostError();
+        if (!pending.isSettled) step(link);
       } catch (thrown) {
         pending.reject(thrown);
       }
     };
     if (this.#pinned !== undefined) run(this.#pinned);
     else if (again ? stopped : ended !== undefined) pending.reject(ended);
-    else if (spool.direct !== undefined) run(spool.direct);
+    else if (queue.direct !== undefined) run(queue.direct);
     else this.#enqueue(pending, { size, run });
   }
 
   #enqueue(pending: Pending, step: Step): void {
-    const { spool, queued } = this.#supervisor;
+    const { queue, queued } = this.#core;
     queued.add(pending);
-    pending.onGiveUp = () => queued.delete(pending) && spool.withdraw(step);
     try {
-      spool.add(step);
+      const place = queue.add(step);
+      if (queued.has(pending)) pending.whenGivenUp(() => queued.delete(pending) && queue.withdraw(place));
     } catch (thrown) {
-      pending.giveUp(thrown);
+      queued.delete(pending);
+      pending.reject(thrown);
     }
   }
 
@@ -166,8 +188,10 @@ export class Client {
     handler: Handler<NoInfer<Message>, Client, Result> & ExactResult<Result, NoInfer<AnswerInit>>,
     options?: HandlerOptions<NoInfer<Message>, Client>,
   ): this {
-    this.#supervisor.dispatcher.handle(type as MessageType, handler, options);
-    this.#consumerAdded();
+    const { dispatcher } = this.#core;
+    if (this.#addedEarlier(type as MessageType) === 'handler') dispatcher.replaceHandler(type as MessageType, handler);
+    else dispatcher.handle(type as MessageType, handler, options);
+    this.#noteAdded(type as MessageType, 'handler');
     return this;
   }
 
@@ -176,23 +200,32 @@ export class Client {
     type: MessageType<Message, never>,
     options?: ChannelOptions,
   ): ReceiveChannel<Received<Message, Client>> {
-    const channel = this.#supervisor.dispatcher.channel(type as MessageType, options);
-    this.#consumerAdded();
+    const earlier = this.#addedEarlier(type as MessageType);
+    const channel = typeof earlier === 'object' ? earlier : this.#core.dispatcher.channel(type as MessageType, options);
+    this.#noteAdded(type as MessageType, channel);
     return channel;
   }
 
-  #consumerAdded(): void {
-    const link = this.#pinned;
-    if (link !== undefined) setImmediate(() => link.stopWaitingForHandlers());
+  /** `onConnect` runs again on each connection, and may then repeat what it added on an earlier one. */
+  #addedEarlier(type: MessageType): Added['consumer'] | undefined {
+    const added = this.#core.client.#added.get(type);
+    return this.#core.connecting !== undefined && added?.link !== this.#core.connecting ? added?.consumer : undefined;
+  }
+
+  #noteAdded(type: MessageType, consumer: Added['consumer']): void {
+    const link = this.#core.connecting;
+    if (link === undefined) return;
+    this.#core.client.#added.set(type, { link, consumer });
+    clock.nextTurn(() => link.stopWaitingForHandlers());
   }
 
   /** Moves the connection to TLS, once the server has agreed to. With `reconnect`, call it in `onConnect`. */
   async startTls(options: ClientTlsOptions = {}): Promise<void> {
-    const { spool, settings, ended, options: address } = this.#supervisor;
-    const link = this.#pinned ?? spool.link;
+    const { queue, settings, ended, transport } = this.#core;
+    const link = this.#pinned ?? queue.link;
     if (link === undefined) throw ended ?? new TagwireError('connection_lost', 'the client is not connected');
     const signal = AbortSignal.timeout(Math.min(settings.connectTimeoutMs, 2 ** 31 - 1));
-    await upgrade(link, (stream) => startTls(stream, addressOf(address), options, signal));
+    await upgrade(link, () => transport.startTls(link.stream, options, signal));
   }
 
   /**
@@ -202,13 +235,13 @@ export class Client {
   async close(options: { timeoutMs?: number } = {}): Promise<void> {
     checkKeys(options, ['timeoutMs'], 'close');
     const timeoutMs = checkMs(options.timeoutMs ?? 30_000, 'timeoutMs', 1);
-    const { client } = this.#supervisor;
-    client.#closing ??= closeGracefully(this.#supervisor, timeoutMs);
+    const { client } = this.#core;
+    client.#closing ??= closeGracefully(this.#core, timeoutMs);
     return client.#closing;
   }
 
   /** Closes at once, and drops whatever is unsent. */
   destroy(): void {
-    this.#supervisor.destroy(new TagwireError('connection_lost', 'the client has been destroyed'));
+    this.#core.destroy(new TagwireError('connection_lost', 'the client has been destroyed'));
   }
 }

@@ -1,14 +1,13 @@
-import type { ConnectionOptions } from 'node:tls';
 import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import type { Failure } from '../dispatch/handler.js';
 import { checkCount, checkHooks, checkKeys, checkMs } from '../errors.js';
-import type { AddressOptions } from '../transport/address.js';
-import type { Logger } from '../transport/log.js';
-import { WIRE_KEYS, type WireOptions } from '../transport/wire.js';
+import type { Logger } from '../platform/log.js';
+import type { AddressOptions } from '../platform/node/address.js';
+import type { ClientTlsOptions } from '../platform/node/dial.js';
+import { WIRE_KEYS, type WireOptions } from '../wire/wire.js';
 import type { Client } from './client.js';
 
-/** Node's TLS options. The server's certificate is verified unless they say otherwise. */
-export type ClientTlsOptions = Omit<ConnectionOptions, 'host' | 'port' | 'path' | 'socket'>;
+export type { ClientTlsOptions };
 
 export interface ReconnectOptions {
   /** The first wait, which doubles up to `maxDelayMs`; 100 ms and 5 s. Each is cut by up to half, at random. */

@@ -1,6 +1,6 @@
 import cluster from 'node:cluster';
 import type { Admin, AdminOptions } from '../admin/http.js';
-import type { Logger } from '../transport/log.js';
+import type { Logger } from '../platform/log.js';
 import { Member } from './member.js';
 import type { ClusterStats, PrimaryMethods, Whereabouts } from './protocol.js';
 import { Totals } from './totals.js';

@@ -87,7 +87,7 @@ export class Worker<Extra = unknown> {
     try {
       await close?.();
     } catch (err) {
-      Server.hubOf(server).log.logger.error({ err }, "a worker's close function failed");
+      Server.coreOf(server).log.logger.error({ err }, "a worker's close function failed");
       return exit(1);
     }
     return exit(0);

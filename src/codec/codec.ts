@@ -28,6 +28,7 @@ export class CompiledCodec implements Codec {
   read(chunk: Chunk, start: number, end: number, maxObjects: number): unknown {
     this.#decode ??= decoderOf(this.#shape);
     state.objects = maxObjects;
+    state.bytes = end - start;
     state.incomplete = false;
     try {
       const message = this.#decode(chunk.bytes, chunk.view, start, end, 0, 0, undefined);

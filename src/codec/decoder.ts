@@ -9,6 +9,7 @@
 import { checkSpread, LARGE_MAP } from './collisions.js';
 import { builderOf, createCompiler, quote, type Scope } from './compiler.js';
 import { fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
+import { emitCollectionBytes, fixedBytesOf, RECORD_ENTRY_BYTES, UNKNOWN_BYTES } from './memory.js';
 import * as read from './read.js';
 import { absent, COUNT_OBJECT, isMember, READ_LENGTH, readTag, SCALARS, wireTypeOf } from './scalars.js';
 import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from './shape.js';
@@ -17,7 +18,7 @@ import { attach, keep, keepElement, UNKNOWN, varintBytes } from './unknown.js';
 
 /** Reads to `end`, or to `endTag` in a group. A message sent in several parts merges into its `earlier` value. */
 export type Decoder = (
-  bytes: Buffer,
+  bytes: Uint8Array,
   view: DataView,
   start: number,
   end: number,
@@ -48,6 +49,10 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
   const names = scope.constant(new Map(plain ? [] : shape.fields.map((field) => [field.number, field.name])));
   const expected = slots.length > MOST_EXPECTED_FIELDS ? [] : slots.toSorted((a, b) => a.field.number - b.field.number);
   const cases = [...slots.flatMap((slot) => slot.cases), ...(shape.strictExtensions?.map(extensionCase) ?? [])];
+  const varying = `(${[
+    `(unknown === undefined ? 0 : ${UNKNOWN_BYTES} + unknown.bytes.length)`,
+    ...slots.flatMap(({ field, local }) => emitCollectionBytes(field, local)),
+  ].join(' + ')})`;
   return `function decode(b, v, p, e, depth, endTag, earlier) {
     if (depth > ${MAX_DEPTH}) tooDeep();
     if ((state.objects -= ${weightOf(shape)}) < 0) tooMany();
@@ -58,6 +63,7 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
       ${plain ? `earlier = ${plain}.wrap(earlier);` : ''}
       ${properties.map(({ name, local }) => `${local} = earlier[${quote(name)}];`).join('\n')}
       unknown = earlier[UNKNOWN];
+      state.bytes -= ${varying};
     }
     try {
       ${expected.map((slot) => emitExpected(slot.field, slot.cases)).join('\n')}
@@ -78,6 +84,7 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
     }
     if (endTag !== 0) fail('a group never ends');
     ${missing.length > 0 ? `if (${missing.join(' || ')}) state.incomplete = true;` : ''}
+    state.bytes += ${fixedBytesOf(shape)} + ${varying};
     const message = new ${scope.constant(builderOf(shape))}(${properties.map(({ local }) => local)});
     if (unknown !== undefined) {
       ${COUNT_OBJECT}
@@ -113,8 +120,10 @@ function casesOf(field: FieldShape, local: string, scope: Scope): Case[] {
   const store = (statement: string, otherwise = 'keep(unknown, b, start, p)'): string =>
     field.closed ? `if (${isMember(field.closed, scope)}) ${statement} else unknown = ${otherwise};` : statement;
 
+  if (field.skipped) return on(wireTypeOf(field), 'p = skip(b, p, e, tag, depth);');
   if (rule === 'map' || rule === 'record') {
-    const put = rule === 'map' ? `${local}.set(key, x);` : `define(${local}, key, x);`;
+    const put =
+      rule === 'map' ? `${local}.set(key, x);` : `define(${local}, key, x); state.bytes += ${RECORD_ENTRY_BYTES};`;
     const spread = field.key === 'string' ? '' : `if (${local}.size > ${LARGE_MAP}) checkSpread(${local}, key);`;
     return on(2, `${emitEntry(field, scope)} ${store(`{ ${put} ${spread} }`)}`);
   }

@@ -1,5 +1,5 @@
 // Compiles one encode function for each message type. It checks each value as it writes it, in field-number order.
-import { isMap, isUint8Array } from 'node:util/types';
+import { isMap, isUint8Array } from '#platform';
 import { createCompiler, get, quote, type Scope } from './compiler.js';
 import { expected, fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
 import { isMember, SCALARS, wireTypeOf } from './scalars.js';

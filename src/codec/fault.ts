@@ -1,4 +1,4 @@
-import { peerError, TagwireError } from '../errors.js';
+import { peerError, printable, TagwireError } from '../errors.js';
 
 /** Thrown inside compiled code. It gathers its path on the way out, and becomes an error only at the top. */
 export class Fault {
@@ -41,11 +41,6 @@ export function locate(thrown: unknown, name: string | undefined, index: unknown
   return thrown;
 }
 
-/** Escapes control characters, so that a user's text in an error cannot steer a terminal. */
-export function printable(text: string): string {
-  return text.replace(/\p{Cc}/gu, (character) => `\\x${character.charCodeAt(0).toString(16).padStart(2, '0')}`);
-}
-
 function describe(typeName: string, { path, reason }: Fault): string {
   const shown = path.length > 200 ? `${path.slice(0, 100)}…${path.slice(-100)}` : path;
   return printable(`${typeName}${path && ` field ${shown}`}: ${reason}`);
@@ -58,7 +53,7 @@ export function encodeError(thrown: unknown, typeName: string): unknown {
 }
 
 /** The error for a payload that does not decode. */
-export function decodeError(thrown: unknown, typeName: string, bytes: Buffer, start: number, end: number): unknown {
+export function decodeError(thrown: unknown, typeName: string, bytes: Uint8Array, start: number, end: number): unknown {
   if (!(thrown instanceof Fault)) return thrown;
   const { offset, path } = thrown;
   if (offset < 0) return Object.assign(peerError('bad_payload', describe(typeName, thrown)), { path });

@@ -1,16 +1,45 @@
 // What compiled decoders call when the one-byte fast path does not apply. Every function checks `end` itself.
+import { allocate, asBytes, copyBytes, viewOf } from '#platform';
+import type { Bytes } from '../platform/types.js';
 import { fail, MAX_DEPTH, tooDeep } from './fault.js';
+
+/** What a buffer's own objects take, beside its bytes. */
+export const BUFFER_OVERHEAD = 320;
 
 /** Bytes that will not change, with a view over the same range, made once for all the frames in them. */
 export class Chunk {
-  readonly bytes: Buffer;
+  readonly bytes: Uint8Array;
   readonly view: DataView;
-  /** How many unfinished messages keep it in memory. */
-  holders = 0;
+  readonly memory: ArrayBufferLike;
+  readonly #offset: number;
+  #holders = 0;
 
   constructor(bytes: Uint8Array) {
-    this.bytes = Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
-    this.view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+    this.bytes = asBytes(bytes);
+    this.memory = bytes.buffer;
+    this.#offset = bytes.byteOffset;
+    this.view = new DataView(this.memory, this.#offset, bytes.length);
+  }
+
+  /** A view of a range. */
+  slice(start: number, end: number): Bytes {
+    return viewOf(this.memory, this.#offset + start, end - start);
+  }
+
+  /** Where some bytes lie in it, or -1. */
+  offsetOf(bytes: Uint8Array): number {
+    const offset = bytes.byteOffset - this.#offset;
+    return bytes.buffer === this.memory && offset >= 0 && offset + bytes.length <= this.bytes.length ? offset : -1;
+  }
+
+  /** One more thing keeps it in memory. Returns the bytes to charge for that: the whole buffer, for the first. */
+  retain(): number {
+    return this.#holders++ === 0 ? this.memory.byteLength + BUFFER_OVERHEAD : 0;
+  }
+
+  /** Returns the bytes that this frees. */
+  release(): number {
+    return --this.#holders === 0 ? this.memory.byteLength + BUFFER_OVERHEAD : 0;
   }
 }
 
@@ -20,18 +49,15 @@ export const state = {
   position: 0,
   /** How many more objects this decode may make. */
   objects: 0,
+  /** The memory that its value takes, erring on the high side. Another runtime's decode leaves it as it was. */
+  bytes: 0,
   /** Whether some message lacked a required field where it was expected. It may still have come later. */
   incomplete: false,
 };
 
-/** Call it before a decode that may be another runtime's, which counts nothing. */
-export function startCounting(maxObjects: number): void {
-  state.objects = maxObjects;
-}
-
-/** Roughly the memory that the last decode's objects take. Two bytes on the wire can ask for one. */
-export function countedBytes(maxObjects: number): number {
-  return state.objects < maxObjects ? (maxObjects - state.objects) * 64 : 0;
+/** Call it before a decode that may be another runtime's. */
+export function resetCount(): void {
+  state.bytes = 0;
 }
 
 export const NO_BYTES = new Uint8Array(0);
@@ -51,7 +77,7 @@ export function tooMany(): never {
 }
 
 /** The low 32 bits of a varint, signed. */
-export function varint32(bytes: Buffer, position: number, end: number): number {
+export function varint32(bytes: Uint8Array, position: number, end: number): number {
   let value = 0;
   for (let shift = 0; shift < 70; shift += 7) {
     if (position >= end) cutShort();
@@ -66,7 +92,7 @@ export function varint32(bytes: Buffer, position: number, end: number): number {
 }
 
 /** Leaves a whole varint in `halves`, from where V8 makes a bigint without a call into its runtime. */
-function varint64(bytes: Buffer, view: DataView, position: number, end: number): void {
+function varint64(bytes: Uint8Array, view: DataView, position: number, end: number): void {
   if (position + 10 > bytes.length) {
     varint64ByByte(bytes, position, end);
     return;
@@ -104,7 +130,7 @@ function squeeze(word: number): number {
 }
 
 /** The same, near the end of a chunk. It also says what is wrong with a bad one. */
-function varint64ByByte(bytes: Buffer, position: number, end: number): void {
+function varint64ByByte(bytes: Uint8Array, position: number, end: number): void {
   let low = 0;
   let high = 0;
   for (let shift = 0; shift < 70; shift += 7) {
@@ -123,17 +149,17 @@ function varint64ByByte(bytes: Buffer, position: number, end: number): void {
   fail('a varint is longer than ten bytes');
 }
 
-export function int64(bytes: Buffer, view: DataView, position: number, end: number): bigint {
+export function int64(bytes: Uint8Array, view: DataView, position: number, end: number): bigint {
   varint64(bytes, view, position, end);
   return halves.getBigInt64(0, true);
 }
 
-export function uint64(bytes: Buffer, view: DataView, position: number, end: number): bigint {
+export function uint64(bytes: Uint8Array, view: DataView, position: number, end: number): bigint {
   varint64(bytes, view, position, end);
   return halves.getBigUint64(0, true);
 }
 
-export function sint64(bytes: Buffer, view: DataView, position: number, end: number): bigint {
+export function sint64(bytes: Uint8Array, view: DataView, position: number, end: number): bigint {
   varint64(bytes, view, position, end);
   const low = halves.getInt32(0, true);
   const high = halves.getInt32(4, true);
@@ -143,32 +169,42 @@ export function sint64(bytes: Buffer, view: DataView, position: number, end: num
   return halves.getBigInt64(0, true);
 }
 
-export function bool(bytes: Buffer, view: DataView, position: number, end: number): boolean {
+export function bool(bytes: Uint8Array, view: DataView, position: number, end: number): boolean {
   varint64(bytes, view, position, end);
   return (halves.getInt32(0, true) | halves.getInt32(4, true)) !== 0;
 }
 
 /** A tag or a length: a varint of at most five bytes and 32 bits, signed. */
-export function short(bytes: Buffer, position: number, end: number): number {
+export function short(bytes: Uint8Array, position: number, end: number): number {
   const value = varint32(bytes, position, end);
   if (state.position - position > 4 && bytes[position + 4] > 15) fail('a tag or a length is out of range');
   return value;
 }
 
 /** A length whose bytes are all there. */
-export function length(bytes: Buffer, position: number, end: number): number {
+export function length(bytes: Uint8Array, position: number, end: number): number {
   const value = short(bytes, position, end);
   if (value < 0 || value > end - state.position) cutShort();
   return value;
 }
 
 /** A copy that shares nothing with the read buffer or with Node's buffer pool. */
-export function copy(bytes: Buffer, start: number, end: number): Uint8Array {
+export function copy(bytes: Uint8Array, start: number, end: number): Uint8Array {
   const size = end - start;
   if (size > 64) return new Uint8Array(new Uint8Array(bytes.buffer, bytes.byteOffset + start, size));
   const result = new Uint8Array(size);
   for (let index = 0; index < size; index++) result[index] = bytes[start + index];
   return result;
+}
+
+export function concat(
+  parts: readonly Uint8Array[],
+  size = parts.reduce((sum, part) => sum + part.length, 0),
+): Uint8Array {
+  const joined = allocate(size);
+  let at = 0;
+  for (const part of parts) at += copyBytes(part, 0, part.length, joined, at);
+  return joined;
 }
 
 /** Sets a key of a `Struct`. `__proto__` is an ordinary key. */
@@ -182,7 +218,7 @@ export function define(record: Record<string, unknown>, key: string, value: unkn
 }
 
 /** Passes over the value that follows `tag`, and returns where it ends. */
-export function skip(bytes: Buffer, position: number, end: number, tag: number, depth: number): number {
+export function skip(bytes: Uint8Array, position: number, end: number, tag: number, depth: number): number {
   if (tag >>> 3 === 0) fail('a tag has field number 0');
   const wireType = tag & 7;
   if (wireType === 0) {

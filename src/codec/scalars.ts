@@ -1,6 +1,7 @@
 // Each scalar type as fragments of source. A decoder has the bytes `b`, their view `v`, its position `p` and its
 // end `e`, and `read` leaves the value in `x`. An encoder has the writer `w`, and checks and writes `x`.
 import type { Scope } from './compiler.js';
+import { BUFFER_OVERHEAD } from './read.js';
 import type { FieldShape, Scalar } from './shape.js';
 
 interface ScalarSource {
@@ -90,7 +91,7 @@ export const SCALARS: Record<Scalar, ScalarSource> = {
   bytes: {
     wireType: 2,
     zero: 'NO_BYTES',
-    read: `${COUNT_OBJECT} ${READ_LENGTH} x = copy(b, p, p + n); p += n;`,
+    read: `${COUNT_OBJECT} ${READ_LENGTH} x = copy(b, p, p + n); p += n; state.bytes += ${BUFFER_OVERHEAD};`,
     valid: '(x instanceof Uint8Array || isUint8Array(x))',
     expected: 'a Uint8Array',
     write: 'bytes',

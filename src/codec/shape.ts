@@ -50,6 +50,8 @@ export interface FieldShape {
   readonly strictUtf8: boolean;
   /** The numbers of a closed enum, in declaration order. */
   readonly closed?: ReadonlySet<number>;
+  /** It is passed over when decoding, and so left absent: the message inside a wrapper, when its header is read. */
+  readonly skipped?: boolean;
   /** What stands in for a required field that an init leaves out. */
   readonly fallback?: unknown;
 }

@@ -2,8 +2,9 @@
 // string's characters do, so those go through `String.fromCharCode`, in code compiled for their exact length.
 // Slicing one string for the whole read is faster, but V8 keeps the parent alive behind a slice; making it let go
 // costs as much as this does.
-import { isUtf8 } from 'node:buffer';
+import { decodeUtf8, isUtf8 } from '#platform';
 import { fail } from './fault.js';
+import { state } from './read.js';
 
 /** Past this the crossing is nearly as cheap. At 64, the compiled functions would be too large for V8 to optimise. */
 const LONGEST_SHORT = 47;
@@ -48,20 +49,22 @@ const fromAscii = compile<DataView>(emitAscii, new DataView(units.buffer));
 const fromUnits = compile(emitUnits, units);
 
 /** Bad UTF-8 fails when `strict`, and becomes U+FFFD otherwise, as proto2 allows. */
-export function string(bytes: Buffer, view: DataView, start: number, size: number, strict: boolean): string {
+export function string(bytes: Uint8Array, view: DataView, start: number, size: number, strict: boolean): string {
   return (size <= LONGEST_SHORT ? fromAscii(view, size, start) : undefined) ?? utf8(bytes, start, start + size, strict);
 }
 
-function utf8(bytes: Buffer, start: number, end: number, strict: boolean): string {
+function utf8(bytes: Uint8Array, start: number, end: number, strict: boolean): string {
+  // It may take two bytes for each that was sent.
+  state.bytes += end - start;
   const length = end - start <= LONGEST_SHORT ? toUnits(bytes, start, end) : -1;
   if (length >= 0) return fromUnits(units, length, 0) as string;
-  const text = bytes.toString(undefined, start, end);
+  const text = decodeUtf8(bytes, start, end);
   if (strict && text.includes('\uFFFD') && !isUtf8(bytes.subarray(start, end))) fail('the string is not valid UTF-8');
   return text;
 }
 
 /** Turns UTF-8 into UTF-16 in `units`, and returns how many there are, or -1 if it is not valid. */
-function toUnits(bytes: Buffer, position: number, end: number): number {
+function toUnits(bytes: Uint8Array, position: number, end: number): number {
   let length = 0;
   while (position < end) {
     let code = bytes[position++];

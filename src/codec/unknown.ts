@@ -31,7 +31,7 @@ export function keep(
 export function keepElement(
   kept: UnknownFields | undefined,
   number: number,
-  bytes: Buffer,
+  bytes: Uint8Array,
   start: number,
   end: number,
 ): UnknownFields {

@@ -1,3 +1,5 @@
+import { allocate, copyBytes, encodeUtf8, utf8Length } from '#platform';
+import type { Bytes } from '../platform/types.js';
 import { fail } from './fault.js';
 
 const halves = new DataView(new ArrayBuffer(8));
@@ -10,12 +12,12 @@ export function varintSize(value: number): number {
 
 /** A growing buffer that protobuf is written into in one pass. The caller has checked each value's type and range. */
 export class Writer {
-  buffer: Buffer;
+  buffer: Uint8Array;
   view: DataView;
   position = 0;
 
   constructor(capacity: number) {
-    this.buffer = Buffer.allocUnsafeSlow(capacity);
+    this.buffer = allocate(capacity);
     this.view = new DataView(this.buffer.buffer);
   }
 
@@ -25,8 +27,8 @@ export class Writer {
   }
 
   #grow(size: number): void {
-    const grown = Buffer.allocUnsafeSlow(Math.max(this.buffer.length * 2, this.position + size + 64));
-    this.buffer.copy(grown, 0, 0, this.position);
+    const grown = allocate(Math.max(this.buffer.length * 2, this.position + size + 64));
+    copyBytes(this.buffer, 0, this.position, grown, 0);
     this.buffer = grown;
     this.view = new DataView(grown.buffer);
   }
@@ -175,10 +177,10 @@ export class Writer {
 
   #utf8(value: string): void {
     if (!value.isWellFormed()) fail('the string has a lone surrogate, which UTF-8 cannot carry');
-    const size = Buffer.byteLength(value);
+    const size = utf8Length(value);
     this.uint32(size);
     const at = this.gap(size);
-    this.buffer.write(value, at);
+    encodeUtf8(value, this.buffer, at);
   }
 
   bytes(value: Uint8Array): void {
@@ -191,10 +193,15 @@ export class Writer {
     this.buffer.set(value, at);
   }
 
+  /** Forgets what was written from `position` on. */
+  truncate(position: number): void {
+    this.position = position;
+  }
+
   /** A copy of what was written. */
-  finish(): Buffer {
-    const result = Buffer.allocUnsafe(this.position);
-    this.buffer.copy(result, 0, 0, this.position);
+  finish(): Bytes {
+    const result = allocate(this.position, true);
+    copyBytes(this.buffer, 0, this.position, result, 0);
     return result;
   }
 }
@@ -202,10 +209,10 @@ export class Writer {
 let spare: Writer | undefined;
 
 /** The bytes that `write` produces. The writer is lent, so a getter that encodes in turn gets one of its own. */
-export function written(write: (writer: Writer) => void): Buffer {
+export function written(write: (writer: Writer) => void): Bytes {
   const writer = spare ?? new Writer(1024);
   spare = undefined;
-  writer.position = 0;
+  writer.truncate(0);
   write(writer);
   if (writer.buffer.length <= 256 * 1024) spare = writer;
   return writer.finish();

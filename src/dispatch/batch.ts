@@ -13,7 +13,7 @@ interface Outcome {
   failure?: Thrown;
 }
 
-export class Item implements BatchItem<unknown, unknown> {
+export class BatchEntry implements BatchItem<unknown, unknown> {
   readonly message: unknown;
   readonly connection: unknown;
   readonly #delivery: Delivery;
@@ -47,7 +47,7 @@ export class Item implements BatchItem<unknown, unknown> {
     };
   }
 
-  static settle(items: readonly Item[], batchFailure: Thrown | undefined): void {
+  static settle(items: readonly BatchEntry[], batchFailure: Thrown | undefined): void {
     for (let index = 0; index < items.length; index++) {
       const delivery = items[index].#delivery;
       const outcome = items[index].#outcome;

@@ -1,22 +1,25 @@
+import { clock } from '#platform';
 import { Channel } from '../channel/channel.js';
 import type { Place } from '../channel/line.js';
 import type { TagwireError } from '../errors.js';
+import type { Timer } from '../platform/types.js';
 import type { MessageType } from '../schema/message-type.js';
-import { BatchContext, Item, type Thrown } from './batch.js';
+import { BatchContext, BatchEntry, type Thrown } from './batch.js';
 import { Consumer } from './consumer.js';
 import type { Delivery } from './delivery.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { BatchHandler } from './handler.js';
 import { Inbox } from './inbox.js';
-import { isThenable, Running, type Task } from './running.js';
+import { isThenable, RunningTasks, type Task } from './running.js';
 import type { Settings } from './settings.js';
 
 /** Runs a type's batch handler. One connection's messages, or one key's, are never in two batches at once. */
 export class Batcher extends Consumer {
-  readonly original: BatchHandler<unknown, unknown>;
-  handler: BatchHandler<unknown, unknown>;
-  readonly running: Running;
+  readonly takesRuns = true;
+  readonly running: RunningTasks;
 
+  readonly #original: BatchHandler<unknown, unknown>;
+  #handler: BatchHandler<unknown, unknown>;
   readonly #channel: Channel<Delivery>;
   readonly #fullSize: number;
   /** The connections or keys in running batches; only kept where batches can overlap and order matters. */
@@ -24,14 +27,13 @@ export class Batcher extends Consumer {
   #busy = 0;
   /** Whether what is in the channel has waited long enough. */
   #due = false;
-  #timer: NodeJS.Timeout | undefined = undefined;
+  #timer: Timer | undefined = undefined;
   #scheduled = false;
 
   constructor(dispatcher: Dispatcher, type: MessageType, settings: Settings, handler: BatchHandler<unknown, unknown>) {
     super(dispatcher, type, settings);
-    this.takesRuns = true;
-    this.original = this.handler = handler;
-    this.running = new Running(settings.timeoutMs);
+    this.#original = this.#handler = handler;
+    this.running = new RunningTasks(settings.timeoutMs);
     this.#channel = new Channel(settings.capacity);
     this.#fullSize = Math.min(settings.maxSize, settings.capacity);
     this.#taken = settings.concurrency > 1 && settings.ordering !== 'none' ? new Set() : undefined;
@@ -45,29 +47,21 @@ export class Batcher extends Consumer {
     return this.#busy;
   }
 
+  compose(wrap: (handler: BatchHandler<unknown, unknown>) => BatchHandler<unknown, unknown>): void {
+    this.#handler = wrap(this.#original);
+  }
+
   protected put(delivery: Delivery): void {
-    this.add(delivery);
-    if (this.#due === false || this.#scheduled === false || this.#channel.size === this.#fullSize) this.#plan(delivery);
-  }
-
-  /** Up to what `depth` an ordered message needs only to be decoded and added. */
-  get quietDepth(): number {
-    const { guard, tap } = this.dispatcher;
-    if (!this.#due || !this.#scheduled || !this.ordered || this.waiting > 0 || guard || tap) return 0;
-    return this.depth < this.#fullSize ? this.#fullSize - 1 : this.settings.capacity;
-  }
-
-  add(delivery: Delivery): void {
-    delivery.inbox.charge(delivery);
+    delivery.inbox.keep(delivery, this.ordered);
     this.#channel.trySend(delivery);
+    if (this.#due === false || this.#scheduled === false || this.#channel.size === this.#fullSize) this.#plan();
   }
 
   /** Apart from `put`, since a function that holds a closure allocates on every call. */
-  #plan(delivery: Delivery): void {
+  #plan(): void {
     const { maxWaitMs, concurrency } = this.settings;
-    // A Flush or a shutdown may already be waiting for it.
-    if (maxWaitMs === 0 || delivery.period.end >= 0 || this.dispatcher.hurried) this.#makeDue();
-    else if (!this.#due && maxWaitMs < Infinity) this.#timer ??= setTimeout(() => this.#makeDue(), maxWaitMs);
+    if (maxWaitMs === 0 || this.dispatcher.isHurried) this.#makeDue();
+    else if (!this.#due && maxWaitMs < Infinity) this.#timer ??= clock.setTimer(() => this.#makeDue(), maxWaitMs);
     if (this.#channel.size === this.#fullSize && this.#busy < concurrency) queueMicrotask(() => this.#start());
   }
 
@@ -80,7 +74,7 @@ export class Batcher extends Consumer {
     this.#due = true;
     if (this.#scheduled) return;
     this.#scheduled = true;
-    setImmediate(() => {
+    clock.nextTurn(() => {
       this.#scheduled = false;
       this.#start();
     });
@@ -98,32 +92,32 @@ export class Batcher extends Consumer {
       if (taken !== undefined) for (const delivery of batch) taken.add(this.#laneOf(delivery));
       if (this.#channel.size === 0) this.#forgetWait();
       this.#run(batch);
-      this.invite();
+      this.admitWaiters();
     }
   }
 
   #forgetWait(): void {
-    clearTimeout(this.#timer);
+    clock.clearTimer(this.#timer);
     this.#timer = undefined;
     this.#due = false;
   }
 
   #run(batch: Delivery[]): void {
-    const items = new Array<Item>(batch.length);
-    for (let index = 0; index < batch.length; index++) items[index] = new Item(batch[index]);
+    const items = new Array<BatchEntry>(batch.length);
+    for (let index = 0; index < batch.length; index++) items[index] = new BatchEntry(batch[index]);
     let result: unknown;
     let task: Place<Task> | undefined;
     this.#busy++;
     try {
       // A copy, since the handler may sort or empty its array.
-      result = this.handler(items.slice(), new BatchContext(batch[0]));
+      result = this.#handler(items.slice(), new BatchContext(batch[0]));
       if (isThenable(result)) task = this.running.add(batch);
     } catch (thrown) {
       result = Promise.reject(thrown);
     }
     const finish = (failure: Thrown | undefined): void => {
       if (task !== undefined) this.running.delete(task);
-      Item.settle(items, failure);
+      BatchEntry.settle(items, failure);
       this.#busy--;
       if (this.#taken !== undefined) for (const delivery of batch) this.#taken.delete(this.#laneOf(delivery));
       Inbox.releaseAll(batch);

@@ -1,17 +1,14 @@
 import { Queue } from '../channel/queue.js';
+import type { Status } from '../wire/frame.js';
 
-/** What the peer may be told about a failure. */
-export interface Status {
-  readonly code: string;
-  readonly message: string;
-}
+type Failed = Status & { readonly position: number };
 
 /** The answer to a `Flush`. */
 export interface Confirmation {
   readonly token: bigint;
   readonly handled: number;
   readonly failed: number;
-  readonly failures: readonly (Status & { readonly position: number })[];
+  readonly failures: readonly Failed[];
 }
 
 /** How many failures one confirmation lists. */
@@ -19,11 +16,14 @@ export const MOST_FAILURES = 16;
 
 /** The messages between two flushes. Later ones may finish first, so each period keeps its own counts. */
 export class Period {
-  pending = 0;
+  /** How many of them outlasted their start, and are not settled. */
+  unsettled = 0;
   failed = 0;
-  failures: (Status & { position: number })[] | undefined = undefined;
-  /** Once a `Flush` has ended it: how many messages came before that. */
-  end = -1;
+  failures: Failed[] | undefined = undefined;
+
+  count(change: 1 | -1): void {
+    this.unsettled += change;
+  }
 
   noteFailure(position: number, status: Status): void {
     this.failed++;
@@ -34,21 +34,22 @@ export class Period {
 
 /** One connection's flushes, which works out when each is due. */
 export class Ledger {
-  readonly #ended = new Queue<{ period: Period; token: bigint }>();
+  readonly #ended = new Queue<{ period: Period; token: bigint; position: number }>();
   #failed = 0;
 
-  add(period: Period, token: bigint): void {
-    this.#ended.push({ period, token });
+  /** `position` is how many messages came before the flush. */
+  add(period: Period, token: bigint, position: number): void {
+    this.#ended.push({ period, token, position });
   }
 
   /** Takes the oldest flush, if every message before it has finished. */
   takeDue(): Confirmation | undefined {
     const { first } = this.#ended;
-    if (first?.period.pending !== 0) return undefined;
+    if (first?.period.unsettled !== 0) return undefined;
     this.#ended.shift();
-    const { end, failed, failures = [] } = first.period;
+    const { failed, failures = [] } = first.period;
     this.#failed += failed;
     failures.sort((a, b) => a.position - b.position);
-    return { token: first.token, handled: end - this.#failed, failed: this.#failed, failures };
+    return { token: first.token, handled: first.position - this.#failed, failed: this.#failed, failures };
   }
 }

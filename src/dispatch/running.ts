@@ -1,77 +1,82 @@
-import { Line, type Place } from '../channel/line.js';
+import { clock } from '#platform';
+import type { Place } from '../channel/line.js';
 import { peerError, type TagwireError } from '../errors.js';
+import { DeadlineList, type Timed } from './deadlines.js';
 import type { Delivery } from './delivery.js';
-
-/** A handler that has returned a promise. */
-export interface Task {
-  /** Its message, or its batch. The first one's signal is the handler's. */
-  readonly work: Delivery | Delivery[];
-  /** From `performance.now()`. Without a timeout, it is the time of the first look, since a look costs too much here. */
-  startedAt: number | undefined;
-}
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function';
 }
 
-/** One type's unsettled handlers. They share a timeout, so the oldest is due first and one timer serves them all. */
-export class Running {
-  readonly #timeoutMs: number;
-  readonly #inTime = new Line<Task>();
-  readonly #overdue = new Map<Place<Task>, Task>();
-  #timer: NodeJS.Timeout | undefined = undefined;
+/** A handler that has returned a promise, until that settles. */
+export class Task implements Timed {
+  /** Its message, or its batch. The first one's signal is the handler's. */
+  readonly work: Delivery | Delivery[];
+  readonly #tasks: RunningTasks;
+  #startedAt: number | undefined;
+
+  constructor(tasks: RunningTasks, work: Delivery | Delivery[]) {
+    this.work = work;
+    this.#tasks = tasks;
+    this.#startedAt = tasks.timeoutMs < Infinity ? clock.now() : undefined;
+  }
+
+  /** Without a timeout, it is the time of the first look, since reading the clock for each task would cost too much. */
+  get startedAt(): number {
+    this.#startedAt ??= clock.now();
+    return this.#startedAt;
+  }
+
+  expire(): void {
+    const tasks = this.#tasks;
+    tasks.giveUp(this, peerError('timeout', `the handler took longer than timeoutMs, ${tasks.timeoutMs} ms`));
+  }
+}
+
+/** One type's unsettled handlers. */
+export class RunningTasks {
+  readonly timeoutMs: number;
+  /** Its timer outlasts the tasks, so that quick handlers do not set one each. */
+  readonly #inTime: DeadlineList<Task>;
+  readonly #overdue = new Set<Task>();
 
   constructor(timeoutMs: number) {
-    this.#timeoutMs = timeoutMs;
+    this.timeoutMs = timeoutMs;
+    this.#inTime = new DeadlineList(timeoutMs);
   }
 
   add(work: Task['work']): Place<Task> {
-    if (this.#timeoutMs === Infinity) return this.#inTime.join({ work, startedAt: undefined });
-    this.#timer ??= setTimeout(() => this.#expire(), this.#timeoutMs);
-    return this.#inTime.join({ work, startedAt: performance.now() });
+    return this.#inTime.add(new Task(this, work));
   }
 
   delete(place: Place<Task>): void {
-    if (place.line === undefined) this.#overdue.delete(place);
+    if (place.line === undefined) this.#overdue.delete(place.value);
     else this.#inTime.leave(place);
   }
 
   /** The oldest first. */
   list(): Task[] {
-    const tasks = [...this.#overdue.values(), ...this.#inTime.toArray()];
-    for (const task of tasks) task.startedAt ??= performance.now();
-    return tasks;
+    const tasks = [...this.#overdue, ...this.#inTime.toArray()];
+    // A task with no timeout gets its start time from being looked at.
+    return tasks.filter(({ startedAt }) => startedAt >= 0);
   }
 
   interrupt(error: TagwireError): void {
-    while (this.#inTime.first !== undefined) this.#giveUp(this.#inTime.first, error);
+    while (this.#inTime.size > 0) this.giveUp(this.#inTime.shift() as Task, error);
   }
 
   close(): void {
-    clearTimeout(this.#timer);
+    this.#inTime.stopTimer();
   }
 
-  #expire(): void {
-    for (let first = this.#inTime.first; first !== undefined; first = this.#inTime.first) {
-      const left = (first.value.startedAt as number) + this.#timeoutMs - performance.now();
-      if (left > 0) {
-        this.#timer = setTimeout(() => this.#expire(), Math.ceil(left));
-        return;
-      }
-      this.#giveUp(first, peerError('timeout', `the handler took longer than timeoutMs, ${this.#timeoutMs} ms`));
-    }
-    this.#timer = undefined;
-  }
-
-  #giveUp(place: Place<Task>, error: TagwireError): void {
-    this.#inTime.leave(place);
-    this.#overdue.set(place, place.value);
-    const deliveries = [place.value.work].flat();
+  /** Fails a task's messages and aborts its signal. It keeps its place until its promise settles. */
+  giveUp(task: Task, error: TagwireError): void {
+    this.#overdue.add(task);
+    const deliveries = [task.work].flat();
     for (const delivery of deliveries) {
-      if (error.code !== 'timeout') delivery.inbox.stopConfirming();
-      delivery.inbox.fail(delivery, error, error.code);
+      if (error.code === 'timeout') delivery.inbox.fail(delivery, error, error.code);
+      else delivery.inbox.cancel(delivery, error);
     }
-    deliveries[0].controller ??= new AbortController();
-    deliveries[0].controller.abort(error);
+    deliveries[0].abort(error);
   }
 }

@@ -16,7 +16,7 @@ function typeOf({ headers }: Msg): MessageType<Uint8Array> {
 /** Passes every process's pushes on to this server's connections. */
 export function deliverPushes(bus: Bus, server: Server): void {
   const byId = new Map(server.connections.map((connection) => [connection.id, connection]));
-  Server.hubOf(server).observers.add({
+  Server.coreOf(server).observers.add({
     opened: ({ connection }) => void byId.set(connection.id, connection),
     closed: (origin: Origin) => void (origin instanceof Connection && byId.delete(origin.id)),
   });

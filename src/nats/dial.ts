@@ -1,6 +1,5 @@
 import type { ConnectionOptions, NatsConnection } from '@nats-io/transport-node';
-import { printable } from '../codec/fault.js';
-import { TagwireError, toError } from '../errors.js';
+import { printable, TagwireError, toError } from '../errors.js';
 import type { Untyped } from '../schema/message-type.js';
 import { decodeText } from '../schema/text-file.js';
 import { unescapeText } from './format.js';

@@ -107,7 +107,7 @@ class NatsGateway extends Pushes implements Gateway {
 
 /** Joins a server to NATS, and creates the stream if it is missing. Then choose the types to `forward`. */
 export async function connectGateway<State>(server: Server<State>, options: NatsOptions): Promise<Gateway<State>> {
-  const { log } = Server.hubOf(server);
+  const { log } = Server.coreOf(server);
   checkOptions(options, 'connectGateway');
   const bus = await Bus.connect(options, log);
   try {

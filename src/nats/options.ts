@@ -1,9 +1,9 @@
 import type { ConnectionOptions } from 'node:tls';
 import type { BatchOptions, Failure } from '../dispatch/handler.js';
 import { checkCount, checkKeys, checkMs, TagwireError } from '../errors.js';
+import type { Logger } from '../platform/log.js';
+import { checkAuthority } from '../platform/node/authority.js';
 import type { Untyped } from '../schema/message-type.js';
-import { checkAuthority } from '../transport/authority.js';
-import type { Logger } from '../transport/log.js';
 import type { Sender } from './types.js';
 
 /** How a missing stream is made. A setting that is given must match an existing stream, which is never changed. */

@@ -1,8 +1,7 @@
 // Creates the streams and consumers that are missing, and checks those that exist. Nothing here updates one.
 import { setTimeout as delay } from 'node:timers/promises';
 import type { ConsumerConfig, ConsumerInfo, StreamConfig } from '@nats-io/jetstream';
-import { printable } from '../codec/fault.js';
-import { TagwireError, toError } from '../errors.js';
+import { printable, TagwireError, toError } from '../errors.js';
 import type { Bus } from './bus.js';
 import type { StreamOptions, WorkerOptions } from './options.js';
 

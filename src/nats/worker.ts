@@ -2,26 +2,26 @@ import type { Dispatcher } from '../dispatch/dispatcher.js';
 import type { BatchOptions } from '../dispatch/handler.js';
 import { settingsOf } from '../dispatch/settings.js';
 import { checkHooks, checkKeys, checkMs, peerError, TagwireError, toError } from '../errors.js';
+import { Log } from '../platform/log.js';
 import { infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
-import { Log } from '../transport/log.js';
 import { Attempts } from './attempts.js';
 import { Bus } from './bus.js';
 import { Crew } from './crew.js';
 import { replayDeadLetters } from './dead-letters.js';
+import { JobRunner, type Plan } from './job-runner.js';
 import { checkOptions, type WorkerOptions } from './options.js';
 import { Partition } from './partition.js';
 import { Publisher } from './publisher.js';
 import { Pushes } from './pushes.js';
 import { Streams } from './streams.js';
 import type { Worker } from './types.js';
-import { type Plan, Workshop } from './workshop.js';
 
 class NatsWorker extends Pushes implements Worker {
   readonly #bus: Bus;
   readonly #streams: Streams;
   readonly #replays: Publisher;
   readonly #attempts: Attempts;
-  readonly #workshop: Workshop;
+  readonly #runner: JobRunner;
   #partitions: Partition[] = [];
   #crew: Crew | undefined = undefined;
   #start: Promise<void> | undefined = undefined;
@@ -34,11 +34,11 @@ class NatsWorker extends Pushes implements Worker {
     this.#streams = streams;
     this.#replays = new Publisher(bus, () => streams.main());
     this.#attempts = new Attempts(bus, maxAttempts, retryDelayMs);
-    this.#workshop = new Workshop(bus, this, streams, options, maxAttempts);
+    this.#runner = new JobRunner(bus, this, streams, options, maxAttempts);
   }
 
   static dispatcherOf(worker: Worker): Dispatcher {
-    return (worker as NatsWorker).#workshop.dispatcher;
+    return (worker as NatsWorker).#runner.dispatcher;
   }
 
   handle(type: Untyped, handler: Untyped, options?: Untyped): this {
@@ -60,19 +60,19 @@ class NatsWorker extends Pushes implements Worker {
       throw new TagwireError('bad_option', why);
     }
     // Lanes keep the order, and each attempt has its own timeout.
-    this.#workshop.dispatcher[method](type, handler, { ...options, ordering: 'connection', timeoutMs: Infinity });
-    this.#workshop.plans.set(type.typeName, { type, batched: method === 'handleBatch', timeoutMs, ordering });
+    this.#runner.dispatcher[method](type, handler, { ...options, ordering: 'connection', timeoutMs: Infinity });
+    this.#runner.plans.set(type.typeName, { type, batched: method === 'handleBatch', timeoutMs, ordering });
     return this;
   }
 
   use(middleware: Untyped): this {
-    this.#workshop.dispatcher.use(middleware);
+    this.#runner.dispatcher.use(middleware);
     return this;
   }
 
   async start(): Promise<void> {
     if (this.#shutdown !== undefined) throw new TagwireError('bad_option', 'the worker has been shut down');
-    if (this.#workshop.plans.size === 0) {
+    if (this.#runner.plans.size === 0) {
       throw new TagwireError('bad_option', 'the worker has no handlers, so every message would become a dead letter');
     }
     this.#start ??= this.#join();
@@ -81,18 +81,16 @@ class NatsWorker extends Pushes implements Worker {
 
   async #join(): Promise<void> {
     const streams = this.#streams;
-    this.#workshop.dispatcher.instrument((type) => {
-      const { batched, timeoutMs } = this.#workshop.plans.get(type.typeName) as Plan;
-      const wrap = (handler: Untyped): Untyped =>
-        this.#attempts[batched ? 'ofBatches' : 'ofMessages'](handler, type, timeoutMs);
-      return { skip: 0, wrap };
+    this.#runner.dispatcher.instrument((type, handler) => {
+      const { batched, timeoutMs } = this.#runner.plans.get(type.typeName) as Plan;
+      return this.#attempts[batched ? 'ofBatches' : 'ofMessages'](handler, type, timeoutMs);
     });
     await Promise.all([streams.patiently(() => streams.dead()), streams.patiently(() => streams.trials())]);
     const consumers = await Promise.all(
       Array.from({ length: streams.partitions }, (_, index) => streams.patiently(() => streams.consumer(index))),
     );
     if (this.#shutdown !== undefined) return;
-    this.#partitions = consumers.map((info, index) => new Partition(index, info, this.#bus, streams, this.#workshop));
+    this.#partitions = consumers.map((info, index) => new Partition(index, info, this.#bus, streams, this.#runner));
     this.#crew = new Crew(this.#bus, this.#partitions);
     await this.#crew.join();
   }
@@ -109,7 +107,7 @@ class NatsWorker extends Pushes implements Worker {
 
   stats(): ReturnType<Worker['stats']> {
     const partitions = this.#partitions.filter(({ owned }) => owned).map(({ index }) => index);
-    return { ...this.#workshop.dispatcher.stats(), retries: this.#attempts.retries, partitions };
+    return { ...this.#runner.dispatcher.stats(), retries: this.#attempts.retries, partitions };
   }
 
   async shutdown(options: { timeoutMs?: number } = {}): Promise<{ abandoned: number }> {
@@ -121,19 +119,17 @@ class NatsWorker extends Pushes implements Worker {
   }
 
   async #leave(timeoutMs: number): Promise<{ abandoned: number }> {
-    const workshop = this.#workshop;
+    const runner = this.#runner;
     const released = this.#crew?.leave() ?? Promise.resolve();
-    workshop.dispatcher.hurried = true;
-    workshop.dispatcher.hurry();
+    runner.dispatcher.hurry(true);
     let timer: NodeJS.Timeout | undefined;
     await new Promise<void>((resolve) => {
-      workshop.onIdle = resolve;
-      if (workshop.isIdle) resolve();
-      else if (timeoutMs < Infinity) timer = setTimeout(resolve, timeoutMs);
+      runner.whenIdle(resolve);
+      if (timeoutMs < Infinity) timer = setTimeout(resolve, timeoutMs);
     });
     clearTimeout(timer);
     const why = `the worker shut down before this message had finished, in ${timeoutMs} ms; it goes back to NATS`;
-    const abandoned = workshop.abandon(peerError('shutdown', why));
+    const abandoned = runner.abandon(peerError('shutdown', why));
     this.#replays.close();
     await this.#bus.briefly(released);
     for (const job of abandoned) job.partition.finish(job, '-NAK');

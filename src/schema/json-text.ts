@@ -1,6 +1,5 @@
 // JSON as text, where the built-in functions lose something: -0, digits past 2^53, and all but one of a repeated key.
-import { printable } from '../codec/fault.js';
-import { TagwireError } from '../errors.js';
+import { printable, TagwireError } from '../errors.js';
 
 /** One line of JSON, as `JSON.stringify` gives, except that -0 keeps its sign and a bigint is written as its digits. */
 export function stringifyJson(value: unknown): string {

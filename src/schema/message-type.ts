@@ -1,9 +1,11 @@
-import { isUint8Array } from 'node:util/types';
+import { isUint8Array } from '#platform';
 import type { Codec } from '../codec/codec.js';
-import { type Chunk, copy, startCounting } from '../codec/read.js';
+import { type Chunk, copy } from '../codec/read.js';
 import type { MessageShape } from '../codec/shape.js';
 import { checkKeys, peerError, TagwireError, toError } from '../errors.js';
-import { FIRST_CONTROL_ID } from '../framing/items.js';
+
+/** In the default layout, ids from here up belong to control frames. */
+export const FIRST_CONTROL_ID = 0xffff0000;
 
 /** A value of unknown shape that code may use freely: a message of a schema loaded at run time, say. */
 // biome-ignore lint/suspicious/noExplicitAny: `unknown` would demand a cast for every field of such a message.
@@ -89,8 +91,7 @@ function adopt(type: MessageType): TypeInfo {
   }
   if (type.id !== undefined) checkId(type.id, type.typeName);
   const codec: Codec = {
-    read(chunk: Chunk, start: number, end: number, maxObjects: number): unknown {
-      startCounting(maxObjects);
+    read(chunk: Chunk, start: number, end: number): unknown {
       try {
         // Other runtimes keep views of their input, so they get bytes of their own.
         return type.decode(copy(chunk.bytes, start, end));

@@ -4,8 +4,7 @@ import { createRequire } from 'node:module';
 import { dirname, join, relative, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import protobuf from 'protobufjs';
-import { printable } from '../codec/fault.js';
-import { TagwireError, toError } from '../errors.js';
+import { printable, TagwireError, toError } from '../errors.js';
 import { messagesIn, ownFields } from './reflection.js';
 import { decodeText } from './text-file.js';
 

@@ -1,10 +1,10 @@
 import type { PeerCertificate } from 'node:tls';
+import { REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../connection/answer.js';
+import { Pending } from '../connection/pending.js';
 import { checkKeys, TagwireError } from '../errors.js';
+import type { ServerTlsOptions } from '../platform/node/tls.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
-import { Pending } from '../transport/pending.js';
-import { REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../transport/requests.js';
-import type { Session } from './session.js';
-import type { ServerTlsOptions } from './tls.js';
+import type { ServerLink } from './server-link.js';
 
 /** Who is at the other end. */
 export interface Origin {
@@ -12,6 +12,10 @@ export interface Origin {
   remotePort?: number | undefined;
   certificate?: PeerCertificate | undefined;
 }
+
+/** A plain object like `{}`, but without the four spare slots that V8 gives that. */
+function EmptyState(): void {}
+EmptyState.prototype = Object.prototype;
 
 /** One peer of a server. */
 export class Connection<State = Untyped> {
@@ -23,7 +27,8 @@ export class Connection<State = Untyped> {
   /** The client's certificate, which has been verified against `ca`. */
   certificate: PeerCertificate | undefined;
   state: State;
-  #session!: Session;
+  #link!: ServerLink;
+  #key: string | undefined = undefined;
 
   /** @internal */
   constructor(id: number, origin: Origin) {
@@ -35,39 +40,49 @@ export class Connection<State = Untyped> {
   }
 
   /** @internal */
-  static bind(connection: Connection, session: Session): void {
-    connection.#session = session;
+  static bind(connection: Connection, link: ServerLink): void {
+    connection.#link = link;
   }
 
   /** @internal */
-  static sessionOf(connection: Connection): Session {
-    if (typeof connection === 'object' && connection !== null && #session in connection) return connection.#session;
+  static setState(connection: Connection, make: (() => unknown) | undefined): void {
+    connection.state = make ? make() : Reflect.construct(EmptyState, []);
+  }
+
+  /** @internal */
+  static setCertificate(connection: Connection, certificate: PeerCertificate | undefined): void {
+    connection.certificate = certificate;
+  }
+
+  /** @internal */
+  static linkOf(connection: Connection): ServerLink {
+    if (typeof connection === 'object' && connection !== null && #link in connection) return connection.#link;
     throw new TagwireError('bad_option', "expected a connection: a handler's second argument, or one from server.find");
   }
 
   /** Whether nothing more can be sent. */
   get closed(): boolean {
-    return this.#session.closed;
+    return this.#link.closed;
   }
 
   /** Aborts once `closed` is true: for work that is only of use while the peer is there. */
   get signal(): AbortSignal {
-    return this.#session.signal;
+    return this.#link.signal;
   }
 
   /** What it last claimed. */
   get key(): string | undefined {
-    return this.#session.key;
+    return this.#key;
   }
 
   /** Sends a message that answers nothing. `false` means queued, so await `drained()`; or closed, and not sent. */
   send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>): boolean {
-    return !this.#session.closed && this.#session.send(type, message);
+    return !this.#link.closed && this.#link.output.send(type, message);
   }
 
   /** Resolves once there is room to send again, or the connection has closed. */
   drained(): Promise<void> {
-    return this.#session.outbox.drained();
+    return this.#link.output.drained();
   }
 
   /** Sends a plain frame and awaits its answer, which is taken ahead of waiting messages. */
@@ -83,14 +98,14 @@ export class Connection<State = Untyped> {
   ): Promise<Answer>;
   async request(type: MessageType, message: unknown, options: RequestOptions = {}): Promise<unknown> {
     checkKeys(options, REQUEST_KEYS, 'request');
-    const session = this.#session;
+    const link = this.#link;
     const reply = options.reply ?? type.reply;
     if (reply === undefined) {
       throw new TagwireError('bad_option', `${type.typeName} declares no reply; give its type as the reply option`);
     }
-    if (session.closed || session.intake.discarded !== undefined) throw session.lostError();
-    const pending = new Pending(type.typeName, options, REQUEST_TIMEOUT_MS);
-    session.request({ type, reply, match: options.match, pending }, message);
+    if (!link.lifecycle.asks) throw link.lostError();
+    const pending = new Pending(link.endpoint.deadlines, type.typeName, options, REQUEST_TIMEOUT_MS);
+    link.requests.ask({ type, reply, match: options.match, onReply: undefined, pending }, message);
     return pending.promise;
   }
 
@@ -104,7 +119,10 @@ export class Connection<State = Untyped> {
     }
     // An unset proto3 field is empty, and would make every peer that leaves it out the same one.
     if (key === '') throw new TagwireError('bad_option', 'a key must not be empty; check the field that it came from');
-    return this.#session.hub.roster.claim(this.#session, key);
+    const previous = this.#key;
+    // Even once it is closed: the frames behind a login are still handled, and a guard may go by the key.
+    this.#key = key;
+    return this.#link.endpoint.registry.claim(this.#link, key, previous);
   }
 
   /**
@@ -112,7 +130,7 @@ export class Connection<State = Untyped> {
    * out in the clear. It resolves after the handshake; if that fails, the connection is closed.
    */
   startTls(options: ServerTlsOptions): Promise<void> {
-    const started = this.#session.startTls(options);
+    const started = this.#link.startTls(options);
     // A handler that returns its reply cannot await this, and a peer must not be able to end the process.
     started.catch(() => {});
     return started;
@@ -120,13 +138,13 @@ export class Connection<State = Untyped> {
 
   /** Lets running handlers reply, fails the messages that have not started, and half-closes. */
   close(reason = 'closed'): void {
-    this.#session.close(String(reason));
+    this.#link.close(String(reason));
   }
 
   /** Closes at once, and drops whatever is unsent. */
   destroy(): void {
-    this.#session.close('destroyed');
-    this.#session.cut('destroyed');
+    this.#link.close('destroyed');
+    this.#link.destroy('destroyed');
   }
 }
 

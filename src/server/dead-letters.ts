@@ -1,23 +1,39 @@
-import { createWriteStream, fchmodSync, fstatSync, openSync, readSync, type WriteStream } from 'node:fs';
-import { finished } from 'node:stream/promises';
+import { closeSync, constants, fchmodSync, fstatSync, openSync, readSync, writev } from 'node:fs';
+import { clock } from '#platform';
+import { Queue } from '../channel/queue.js';
 import type { Failure } from '../dispatch/handler.js';
 import { checkCount, checkKeys, TagwireError, toError } from '../errors.js';
+import type { Log } from '../platform/log.js';
+import type { Timer } from '../platform/types.js';
 import { stringifyJson } from '../schema/json-text.js';
 import type { MessageClass } from '../schema/message-type.js';
-import type { Log } from '../transport/log.js';
 import { type Connection, peerOf } from './connection.js';
 import type { ServerOptions } from './options.js';
 
 /** A larger message is stored as its payload alone: printing it would hold up the messages behind it. */
 const LARGEST_READABLE = 4096;
 
-/** Appends failed messages to a file, a JSON line each. */
+const RETRY_MS = 100;
+const LINES_PER_WRITE = 512;
+/** Without blocking, or a pipe that nobody reads would hold a thread, and the process could not exit. */
+const FLAGS = constants.O_RDWR | constants.O_APPEND | constants.O_CREAT | (constants.O_NONBLOCK ?? 0);
+
+/** Appends failed messages to a file, a JSON line each. Lines that cannot be written wait, and are tried again. */
 export class DeadLetters {
   readonly #path: string;
   readonly #maxBytes: number;
   readonly #log: Log;
-  readonly #file: WriteStream;
+  readonly #fd: number;
+  readonly #lines = new Queue<Buffer>();
+  /** The lines that are being written, of which the first may be the rest of one. */
+  #batch: Buffer[] = [];
+  /** With the lines that wait. */
   #size: number;
+  #isTorn: boolean;
+  #isClosed = false;
+  #refused = 0;
+  #retry: Timer | undefined = undefined;
+  #onStored: (() => void) | undefined = undefined;
 
   constructor(options: NonNullable<ServerOptions['deadLetters']>, log: Log) {
     if (typeof options !== 'string') checkKeys(options, ['path', 'maxBytes'], 'deadLetters');
@@ -26,14 +42,14 @@ export class DeadLetters {
     this.#maxBytes = checkCount(maxBytes, 'deadLetters.maxBytes', 1);
     this.#log = log;
     try {
-      const fd = openSync(path, 'a+', 0o600);
+      const fd = openSync(path, FLAGS, 0o600);
       const stat = fstatSync(fd);
       if (stat.isFile() && stat.mode & 0o077) fchmodSync(fd, 0o600);
       this.#size = stat.size;
-      this.#file = createWriteStream('', { fd }).on('error', (error) => this.#warn(error.message));
+      this.#fd = fd;
       // A crash may have torn the last line, which must not spoil the next.
       const last = Buffer.alloc(1);
-      if (stat.size > 0 && readSync(fd, last, 0, 1, stat.size - 1) === 1 && last[0] !== 10) this.#file.write('\n');
+      this.#isTorn = stat.size > 0 && readSync(fd, last, 0, 1, stat.size - 1) === 1 && last[0] !== 10;
     } catch (cause) {
       const why = `${toError(cause).message}; choose a file in a folder that this process can write to`;
       throw new TagwireError('bad_option', `cannot open the dead letters: ${why}`, { cause });
@@ -56,16 +72,43 @@ export class DeadLetters {
       message: code === 'bad_payload' ? undefined : readable(type as MessageClass, payload),
       payload: Buffer.from(payload.buffer, payload.byteOffset, payload.length).toString('base64'),
     });
-    const bytes = Buffer.from(`${line}\n`);
+    const bytes = Buffer.from(`${this.#isTorn ? '\n' : ''}${line}\n`);
     if (this.#size + bytes.length > this.#maxBytes) this.#warnFull();
-    else if (!this.#file.writable) this.#warn('the file can no longer be written');
+    else if (this.#isClosed) this.#warn('the server has shut down');
     else {
+      this.#isTorn = false;
       this.#size += bytes.length;
-      this.#file.write(bytes);
+      this.#lines.push(bytes);
+      if (this.#batch.length === 0) this.#write();
+    }
+  }
+
+  #write(): void {
+    this.#retry = undefined;
+    if (this.#batch.length === 0) this.#batch = this.#lines.extract(undefined, LINES_PER_WRITE);
+    if (this.#batch.length === 0) this.#onStored?.();
+    else writev(this.#fd, this.#batch, (error, written) => this.#afterWrite(error, written));
+  }
+
+  #afterWrite(error: NodeJS.ErrnoException | null, written: number): void {
+    if (this.#isClosed) closeSync(this.#fd);
+    else if (error === null) {
+      let left = written;
+      while (left > 0 && left >= this.#batch[0].length) left -= (this.#batch.shift() as Buffer).length;
+      if (left > 0) this.#batch[0] = this.#batch[0].subarray(left);
+      this.#write();
+    } else {
+      // A full pipe may be read at any moment. Shutdown waits for no other failure.
+      const isFullPipe = error.code === 'EAGAIN';
+      const why = `dead letters cannot be stored for now, and wait in memory: ${error.message}`;
+      if (!isFullPipe) this.#log.limited('error', 'dead_letters', () => [{ path: this.#path }, why]);
+      if (!isFullPipe) this.#onStored?.();
+      this.#retry = clock.setTimer(() => this.#write(), isFullPipe ? RETRY_MS / 10 : RETRY_MS, true);
     }
   }
 
   #warnFull(): void {
+    this.#refused++;
     this.#warn(`the file is at its limit of ${this.#maxBytes} bytes; move it away and restart, or raise maxBytes`);
   }
 
@@ -73,9 +116,20 @@ export class DeadLetters {
     this.#log.limited('error', 'dead_letters', () => [{ path: this.#path }, `a dead letter was not stored: ${why}`]);
   }
 
-  async close(): Promise<void> {
-    // A write error has been logged already.
-    await finished(this.#file.end()).catch(() => {});
+  /** Resolves once no line waits, or a write has failed. */
+  async stored(): Promise<void> {
+    if (this.#batch.length === 0) return;
+    await new Promise<void>((resolve) => {
+      this.#onStored = resolve;
+    });
+  }
+
+  /** Returns how many lines there was no room or no time for, since the file was opened. */
+  close(): number {
+    this.#isClosed = true;
+    clock.clearTimer(this.#retry);
+    if (this.#batch.length === 0 || this.#retry !== undefined) closeSync(this.#fd);
+    return this.#refused + this.#batch.length + this.#lines.size;
   }
 }
 

@@ -1,8 +1,8 @@
 import { checkCount, checkKeys } from '../errors.js';
 import { type MessageType, type Untyped, undecoded } from '../schema/message-type.js';
-import type { Wire } from '../transport/wire.js';
+import type { Wire } from '../wire/wire.js';
 import { Connection } from './connection.js';
-import type { Roster } from './roster.js';
+import type { Registry } from './registry.js';
 
 export interface BroadcastOptions {
   /** A connection to leave out, such as the sender. */
@@ -14,33 +14,33 @@ export interface BroadcastOptions {
 /** A named set of a server's connections. A connection leaves its groups when it closes. */
 export class Group<State = Untyped> implements Iterable<Connection<State>> {
   readonly name: string;
-  readonly #roster: Roster;
+  readonly #registry: Registry;
 
   /** @internal */
-  constructor(roster: Roster, name: string) {
-    this.#roster = roster;
+  constructor(registry: Registry, name: string) {
+    this.#registry = registry;
     this.name = name;
   }
 
   get size(): number {
-    return this.#roster.groups.get(this.name)?.size ?? 0;
+    return this.#registry.groups.get(this.name)?.size ?? 0;
   }
 
   /** `false` means that the connection is closed, and has not joined. */
   add(connection: Connection<State>): boolean {
-    return this.#roster.join(Connection.sessionOf(connection), this.name);
+    return this.#registry.join(Connection.linkOf(connection), this.name);
   }
 
   delete(connection: Connection<State>): boolean {
-    return this.#roster.leave(Connection.sessionOf(connection), this.name);
+    return this.#registry.leave(Connection.linkOf(connection), this.name);
   }
 
   has(connection: Connection<State>): boolean {
-    return this.#roster.groups.get(this.name)?.has(Connection.sessionOf(connection)) ?? false;
+    return this.#registry.groups.get(this.name)?.has(Connection.linkOf(connection)) ?? false;
   }
 
   *[Symbol.iterator](): Iterator<Connection<State>> {
-    for (const session of this.#roster.groups.get(this.name) ?? []) yield session.connection;
+    for (const link of this.#registry.groups.get(this.name) ?? []) yield link.connection;
   }
 
   /** Encodes once, sends to each member in its own layout, and returns how many were sent to. */
@@ -48,14 +48,16 @@ export class Group<State = Untyped> implements Iterable<Connection<State>> {
     checkKeys(options, ['except', 'skipAboveBytes'], 'broadcast');
     const most = checkCount(options.skipAboveBytes ?? Infinity, 'skipAboveBytes', 0);
     const payload = type.encode(message);
-    const members = this.#roster.groups.get(this.name) ?? [];
+    const members = this.#registry.groups.get(this.name) ?? [];
     // Framed first, so that a message that one layout cannot carry goes to nobody.
-    const frames = new Map<Wire, Buffer>();
-    for (const { wire } of members) if (!frames.has(wire)) frames.set(wire, wire.frame(undecoded(type), payload));
+    const frames = new Map<Wire, Uint8Array>();
+    for (const { wire } of members)
+      if (!frames.has(wire)) frames.set(wire, wire.encoder.frame(undecoded(type), payload));
     let sent = 0;
-    for (const { connection, outbox, wire } of members) {
-      if (connection === options.except || (most < Infinity && outbox.backlog > most)) continue;
-      outbox.share(frames.get(wire) as Buffer);
+    for (const { connection, output, stream, wire } of members) {
+      // While the stream keeps up, frames only wait for the end of the tick.
+      if (connection === options.except || (most < Infinity && stream.unsent > 0 && output.unsent > most)) continue;
+      output.share(frames.get(wire) as Uint8Array);
       sent++;
     }
     return sent;

@@ -1,9 +1,9 @@
 import type { Socket } from 'node:net';
 import { peerError } from '../errors.js';
-import { opensWith, opensWithHttp, PROXY_V1, PROXY_V2, showBytes } from '../transport/diagnose.js';
+import { acceptTls, type TlsIdentity } from '../platform/node/tls.js';
+import { opensWith, opensWithHttp, PROXY_V1, PROXY_V2, showBytes } from '../wire/diagnose.js';
 import type { Origin } from './connection.js';
 import { parseProxyHeader } from './proxy-header.js';
-import { acceptTls, type TlsIdentity } from './tls.js';
 
 /** Reads until `parse` has a result, and puts back the bytes past its `size`. */
 function readOpening<T extends { size: number }>(socket: Socket, parse: (bytes: Buffer) => T | undefined): Promise<T> {
@@ -55,6 +55,6 @@ export async function shakeHands(
   if (identity === undefined) return socket;
   await readOpening(socket, expectHello);
   const { secure, certificate } = await acceptTls(socket, identity);
-  origin.certificate = certificate;
+  Object.assign(origin, { certificate });
   return secure;
 }

@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import { checkCount, checkKeys, checkMs } from '../errors.js';
@@ -22,7 +23,7 @@ export interface Limits {
   maxWriteBytes: number;
   /** Unsent to all peers; 256 MiB. Past it, the largest backlog is closed. */
   maxTotalWriteBytes: number;
-  /** With bytes unsent and none taken by the peer; 30 s. */
+  /** With bytes unsent and none taken by the socket; 30 s. */
   writeTimeoutMs: number;
   /** Just under the process's descriptor limit. */
   maxConnections: number;
@@ -63,7 +64,8 @@ export function limitsOf(given: Partial<Limits> = {}): Limits {
 /** Out of descriptors, Node closes new clients and tells nobody; so the server stops short, and says so. */
 function spareDescriptors(): number {
   try {
-    const spare = descriptorLimit() - readdirSync('/dev/fd').length;
+    const open = readdirSync('/dev/fd').length;
+    const spare = descriptorLimit() - open;
     return Number.isFinite(spare) ? Math.max(1, spare - Math.min(128, Math.ceil(spare / 3))) : Infinity;
   } catch {
     // Windows has no such limit.
@@ -75,6 +77,8 @@ function descriptorLimit(): number {
   if (process.platform === 'linux') {
     return Number(/^Max open files\s+(\d+)/m.exec(readFileSync('/proc/self/limits', 'utf8'))?.[1]);
   }
-  const report = process.report.getReport() as { userLimits: { open_files: { soft: number | string } } };
-  return Number(report.userLimits.open_files.soft);
+  // `process.report` has it too, but first looks up the name of every open socket's peer.
+  return Number(
+    execFileSync('/bin/sh', ['-c', 'ulimit -n'], { encoding: 'utf8', stdio: ['ignore', 'pipe', 'ignore'] }),
+  );
 }

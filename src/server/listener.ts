@@ -1,13 +1,15 @@
 import type { AddressInfo, Server, Socket } from 'node:net';
+import { clock } from '#platform';
 import { checkKeys, ignore, peerError, TagwireError, toError } from '../errors.js';
-import { type AddressOptions, addressOf } from '../transport/address.js';
-import { WIRE_KEYS, Wire, type WireOptions } from '../transport/wire.js';
-import { bind } from './bind.js';
+import { type AddressOptions, addressOf } from '../platform/node/address.js';
+import { bind } from '../platform/node/bind.js';
+import { NodeStream } from '../platform/node/stream.js';
+import { type ServerTlsOptions, TlsIdentity } from '../platform/node/tls.js';
+import { WIRE_KEYS, Wire, type WireOptions } from '../wire/wire.js';
 import type { Origin } from './connection.js';
+import type { ServerCore } from './core.js';
 import { shakeHands } from './handshake.js';
-import type { Hub } from './hub.js';
 import { withoutMapping } from './proxy-header.js';
-import { type ServerTlsOptions, TlsIdentity } from './tls.js';
 
 export interface ListenOptions extends AddressOptions, WireOptions {
   tls?: ServerTlsOptions | undefined;
@@ -29,9 +31,9 @@ export function originOf({ remoteAddress, remotePort }: Partial<Socket>): Origin
   return { remoteAddress: remoteAddress && withoutMapping(remoteAddress), remotePort };
 }
 
-/** Accepts sockets on one address, and hands them to the hub once their handshakes are done. */
+/** Accepts sockets on one address, and hands them to the core once their handshakes are done. */
 export class Acceptor {
-  readonly #hub: Hub;
+  readonly #core: ServerCore;
   readonly #options: ListenOptions;
   readonly #wire: Wire;
   /** How to give up on each socket that is in its handshake. */
@@ -39,16 +41,16 @@ export class Acceptor {
   #identity: TlsIdentity | undefined;
   #servers: Server[] = [];
 
-  constructor(hub: Hub, options: ListenOptions) {
+  constructor(core: ServerCore, options: ListenOptions) {
     checkKeys(options, ['host', 'port', 'path', 'tls', 'proxyProtocol', ...WIRE_KEYS], 'listen');
-    this.#hub = hub;
+    this.#core = core;
     this.#options = options;
     this.#wire = new Wire(options, 'toClient');
     this.#identity = options.tls ? new TlsIdentity(options.tls) : undefined;
   }
 
   async listen(): Promise<Listener> {
-    const { log } = this.#hub;
+    const { log } = this.#core;
     this.#servers = await bind(addressOf(this.#options), (socket) => this.#accept(socket));
     for (const server of this.#servers) {
       server.on('error', (err) =>
@@ -67,33 +69,33 @@ export class Acceptor {
   #accept(socket: Socket): void {
     const origin = originOf(socket);
     if (this.#identity || this.#options.proxyProtocol) this.#shakeHands(socket, origin);
-    else this.#hub.open(socket, this.#wire, origin);
+    else this.#core.open(NodeStream.ofOwnSocket(socket), this.#wire, origin);
   }
 
   #shakeHands(socket: Socket, origin: Origin): void {
-    const hub = this.#hub;
+    const core = this.#core;
     const { proxyProtocol = false } = this.#options;
     // Behind a balancer every socket has the same address, until its header has been read.
     const counted = proxyProtocol ? undefined : origin.remoteAddress;
-    const refusal = hub.census.enter(counted);
+    const refusal = core.counter.enter(counted);
     if (refusal !== undefined) {
-      hub.turnAway(socket, origin, refusal);
+      core.turnAway(socket.on('error', ignore), origin, refusal);
       return;
     }
     const end = (): boolean => {
-      clearTimeout(timer);
-      if (this.#shaking.has(giveUp)) hub.census.leave(counted);
+      clock.clearTimer(timer);
+      if (this.#shaking.has(giveUp)) core.counter.leave(counted);
       return this.#shaking.delete(giveUp);
     };
     const giveUp = (error: TagwireError): void => {
-      if (end()) hub.turnAway(socket, origin, error);
+      if (end()) core.turnAway(socket, origin, error);
     };
-    const ms = hub.limits.handshakeTimeoutMs;
+    const ms = core.limits.handshakeTimeoutMs;
     const late = (): void => giveUp(peerError('handshake_timeout', `the PROXY header or TLS took over ${ms} ms`));
-    const timer = ms < Infinity ? setTimeout(late, ms) : undefined;
+    const timer = ms < Infinity ? clock.setTimer(late, ms) : undefined;
     this.#shaking.add(giveUp);
     shakeHands(socket.on('error', ignore), origin, proxyProtocol, this.#identity).then(
-      (stream) => (end() ? hub.open(stream, this.#wire, origin) : stream.destroy()),
+      (stream) => (end() ? core.open(NodeStream.ofOwnSocket(stream), this.#wire, origin) : stream.destroy()),
       (thrown) => giveUp(thrown instanceof TagwireError ? thrown : peerError('tls_failed', toError(thrown).message)),
     );
   }

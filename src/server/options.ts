@@ -1,7 +1,7 @@
 import type { Failure } from '../dispatch/handler.js';
 import type { CloseReason } from '../errors.js';
-import type { MessageType } from '../schema/message-type.js';
-import type { Logger } from '../transport/log.js';
+import type { Logger } from '../platform/log.js';
+import type { MessageType, Untyped } from '../schema/message-type.js';
 import type { Connection } from './connection.js';
 import type { Limits } from './limits.js';
 
@@ -10,6 +10,8 @@ export interface ServerOptions<State = Record<string, unknown>> {
   state?: () => State;
   /** Runs before each message is decoded. Only `true` admits; sixteen refusals close the connection. */
   guard?: (type: MessageType, connection: Connection<NoInfer<State>>) => boolean;
+  /** Runs after each message is decoded, for every kind of consumer. A throw fails that message alone, as `invalid`. */
+  validate?: (message: Untyped, type: MessageType, connection: Connection<NoInfer<State>>) => void;
   /** Awaited before the connection's first message. If it throws, the connection is closed. */
   onConnect?: (connection: Connection<NoInfer<State>>) => void;
   /** Runs once, after the connection's last handler. `error` has the details where something went wrong. */
@@ -23,4 +25,14 @@ export interface ServerOptions<State = Record<string, unknown>> {
   deadLetters?: string | { path: string; maxBytes?: number };
 }
 
-export const SERVER_KEYS = ['state', 'guard', 'onConnect', 'onClose', 'onFailure', 'logger', 'limits', 'deadLetters'];
+export const SERVER_KEYS = [
+  'state',
+  'guard',
+  'validate',
+  'onConnect',
+  'onClose',
+  'onFailure',
+  'logger',
+  'limits',
+  'deadLetters',
+];

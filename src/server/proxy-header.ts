@@ -4,7 +4,7 @@
 //   version 2:  | signature: 12 | version, command: 1 | family, transport: 1 | length: u16be | addresses, ports, TLVs |
 import { isIPv4, isIPv6, SocketAddress } from 'node:net';
 import { peerError } from '../errors.js';
-import { opensWith, PROXY_V1, PROXY_V2, showBytes } from '../transport/diagnose.js';
+import { opensWith, PROXY_V1, PROXY_V2, showBytes } from '../wire/diagnose.js';
 
 export interface ProxyHeader {
   readonly size: number;

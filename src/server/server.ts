@@ -14,14 +14,15 @@ import type {
 } from '../dispatch/handler.js';
 import type { Counts, TypeStats } from '../dispatch/stats.js';
 import { checkHooks, checkKeys, checkMs, TagwireError } from '../errors.js';
+import { NodeStream } from '../platform/node/stream.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
-import { WIRE_KEYS, Wire, type WireOptions } from '../transport/wire.js';
+import { WIRE_KEYS, Wire, type WireOptions } from '../wire/wire.js';
 import type { Connection } from './connection.js';
+import { ServerCore } from './core.js';
 import { Group } from './group.js';
-import { Hub } from './hub.js';
 import { Acceptor, type Listener, type ListenOptions, originOf } from './listener.js';
 import { SERVER_KEYS, type ServerOptions } from './options.js';
-import { shutDown } from './shutdown.js';
+import { type ShutdownResult, shutDown } from './shutdown.js';
 
 export interface AttachOptions extends WireOptions {
   /** For a stream that is not itself a socket. */
@@ -41,22 +42,25 @@ export interface ServerStats extends Counts {
 
 /** Reads frames, and dispatches each to its type's consumer. Make one with `createServer`. */
 export class Server<State = Untyped> {
-  readonly #hub: Hub;
+  readonly #core: ServerCore;
   readonly #acceptors = new Set<Acceptor>();
-  #shutdown: Promise<{ abandoned: number }> | undefined;
+  #shutdown: Promise<ShutdownResult> | undefined;
 
   /** @internal */
   constructor(options: ServerOptions<State>) {
     checkKeys(options, SERVER_KEYS, 'createServer');
-    checkHooks(options, ['state', 'guard', 'onConnect', 'onClose', 'onFailure']);
-    this.#hub = new Hub(options);
+    checkHooks(options, ['state', 'guard', 'validate', 'onConnect', 'onClose', 'onFailure']);
+    this.#core = new ServerCore(options);
   }
 
   /** @internal For tagwire's own tools. */
-  static hubOf(server: Server): Hub {
-    if (typeof server === 'object' && server !== null && #hub in server) return server.#hub;
+  static coreOf(server: Server): ServerCore {
+    if (typeof server === 'object' && server !== null && #core in server) return server.#core;
     throw new TagwireError('bad_option', 'expected a server from createServer, of this same copy of tagwire');
   }
+
+  /** @internal The first release's name for `coreOf`, which a handlers file can reach. */
+  static readonly hubOf = Server.coreOf;
 
   /** Handles each message of a type. What the handler returns is sent if it is `reply(...)`, or the type declares a reply. */
   handle<Message, AnswerInit, Result extends HandlerResult<AnswerInit>>(
@@ -64,7 +68,7 @@ export class Server<State = Untyped> {
     handler: Handler<NoInfer<Message>, Connection<State>, Result> & ExactResult<Result, NoInfer<AnswerInit>>,
     options?: HandlerOptions<NoInfer<Message>, Connection<State>>,
   ): this {
-    this.#hub.dispatcher.handle(type as MessageType, handler, options);
+    this.#core.dispatcher.handle(type as MessageType, handler, options);
     return this;
   }
 
@@ -74,7 +78,7 @@ export class Server<State = Untyped> {
     handler: BatchHandler<NoInfer<Message>, Connection<State>>,
     options?: BatchOptions<NoInfer<Message>, Connection<State>>,
   ): this {
-    this.#hub.dispatcher.handleBatch(type as MessageType, handler, options);
+    this.#core.dispatcher.handleBatch(type as MessageType, handler, options);
     return this;
   }
 
@@ -83,20 +87,20 @@ export class Server<State = Untyped> {
     type: MessageType<Message, never>,
     options?: ChannelOptions,
   ): ReceiveChannel<Received<Message, Connection<State>>> {
-    return this.#hub.dispatcher.channel(type as MessageType, options);
+    return this.#core.dispatcher.channel(type as MessageType, options);
   }
 
   /** Wraps every handler of `handle`, earlier and later ones. Batches and channels pass by, so authorise in `guard`. */
   use(middleware: Middleware<Connection<State>>): this {
-    this.#hub.dispatcher.use(middleware);
+    this.#core.dispatcher.use(middleware);
     return this;
   }
 
   /** Starts listening, on loopback unless `host` says otherwise. Call it again for more addresses or layouts. */
   async listen(options: ListenOptions = {}): Promise<Listener> {
-    const acceptor = new Acceptor(this.#hub, options);
-    const listener = this.#hub.shuttingDown ? undefined : await acceptor.listen();
-    if (listener === undefined || this.#hub.shuttingDown) {
+    const acceptor = new Acceptor(this.#core, options);
+    const listener = this.#core.shuttingDown ? undefined : await acceptor.listen();
+    if (listener === undefined || this.#core.shuttingDown) {
       acceptor.close();
       throw new TagwireError('listen_failed', 'the server has been shut down; create a new one');
     }
@@ -108,47 +112,47 @@ export class Server<State = Untyped> {
   attach(stream: Duplex, options: AttachOptions = {}): Connection<State> | undefined {
     checkKeys(options, ['remoteAddress', ...WIRE_KEYS], 'attach');
     const origin = originOf(options.remoteAddress === undefined ? (stream as Socket) : options);
-    return this.#hub.open(stream, new Wire(options, 'toClient'), origin);
+    return this.#core.open(new NodeStream(stream), new Wire(options, 'toClient'), origin);
   }
 
   /** The connections that are open now. */
   get connections(): Connection<State>[] {
-    return [...this.#hub.sessions].filter(({ closed }) => !closed).map(({ connection }) => connection);
+    return [...this.#core.links].filter(({ closed }) => !closed).map(({ connection }) => connection);
   }
 
   /** The open connection that has claimed a key. */
   find(key: string): Connection<State> | undefined {
-    return this.#hub.roster.claims.get(key)?.connection;
+    return this.#core.registry.claims.get(key)?.connection;
   }
 
   /** The groups that have members now. */
   get groups(): Group<State>[] {
-    return Array.from(this.#hub.roster.groups.keys(), (name) => this.group(name));
+    return Array.from(this.#core.registry.groups.keys(), (name) => this.group(name));
   }
 
   /** A handle on the group of that name. An empty group costs nothing. */
   group(name: string): Group<State> {
     if (typeof name !== 'string') throw new TagwireError('bad_option', "a group's name must be a string");
-    return new Group(this.#hub.roster, name);
+    return new Group(this.#core.registry, name);
   }
 
   stats(): ServerStats {
-    const { dispatcher, sessions, closes, unsentBytes } = this.#hub;
+    const { dispatcher, links, closes, outputs } = this.#core;
     const { types, ...counts } = dispatcher.stats();
-    const bufferedBytes = dispatcher.budget.used;
-    return { ...counts, connections: sessions.size, closes: closes.toObject(), bufferedBytes, unsentBytes, types };
+    const [bufferedBytes, unsentBytes] = [dispatcher.budget.used, outputs.unsent];
+    return { ...counts, connections: links.size, closes: closes.toObject(), bufferedBytes, unsentBytes, types };
   }
 
   /**
    * Stops accepting, finishes what has been read, and closes every connection. What has not finished by `timeoutMs`
    * (10 s) fails with `shutdown`, and is counted as abandoned. A second call gives the first one's result.
    */
-  async shutdown(options: { timeoutMs?: number } = {}): Promise<{ abandoned: number }> {
+  async shutdown(options: { timeoutMs?: number } = {}): Promise<ShutdownResult> {
     checkKeys(options, ['timeoutMs'], 'shutdown');
     const timeoutMs = checkMs(options.timeoutMs ?? 10_000, 'timeoutMs', 0);
-    this.#hub.shuttingDown = true;
+    this.#core.stopOpening();
     for (const acceptor of this.#acceptors) acceptor.close();
-    this.#shutdown ??= shutDown(this.#hub, timeoutMs).then((abandoned) => ({ abandoned }));
+    this.#shutdown ??= shutDown(this.#core, timeoutMs);
     return this.#shutdown;
   }
 }

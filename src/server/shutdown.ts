@@ -1,48 +1,95 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
+import { clock } from '#platform';
 import { peerError } from '../errors.js';
-import type { Hub } from './hub.js';
+import type { Timer } from '../platform/types.js';
+import type { ServerCore } from './core.js';
 
-/** Finishes what has been read, or at the deadline abandons it. Returns how many messages were abandoned. */
-export async function shutDown(hub: Hub, timeoutMs: number): Promise<number> {
-  const { dispatcher } = hub;
-  let timer: NodeJS.Timeout | undefined;
-  const deadline = new Promise<void>((resolve) => {
-    if (timeoutMs < Infinity) timer = setTimeout(resolve, timeoutMs);
-  });
-  // Not in the caller's stack, which may be a handler's.
-  await undefined;
-  dispatcher.hurried = true;
-  dispatcher.hurry();
-  for (const session of hub.sessions) session.shutDown();
-  if (hub.sessions.size > 0) {
-    await Promise.race([deadline, new Promise<void>((resolve) => Object.assign(hub, { onEmpty: resolve }))]);
-  }
-
-  const failedBefore = dispatcher.stats().failed;
-  if (hub.sessions.size > 0) await abandon(hub, timeoutMs);
-  const abandoned = dispatcher.stats().failed - failedBefore;
-  dispatcher.close();
-  await Promise.race([deadline, Promise.all(hub.closeHooks)]);
-  clearTimeout(timer);
-  await hub.deadLetters?.close();
-  hub.log.flush();
-  return abandoned;
+export interface ShutdownResult {
+  /** How many messages had not finished at the deadline. */
+  abandoned: number;
+  /** How many failures may be missing from the dead letters, for want of time or room. Left out if none are. */
+  unstored?: number;
 }
 
-async function abandon(hub: Hub, timeoutMs: number): Promise<void> {
-  const error = peerError('shutdown', `the server shut down, and this message had not finished in ${timeoutMs} ms`);
-  const sessions = [...hub.sessions];
-  // Each step frees room and turns, which must start nothing.
-  for (const { inbox } of sessions) inbox.hold();
-  hub.dispatcher.evict(undefined, error);
-  for (const session of sessions) session.close('shutdown');
-  hub.dispatcher.interrupt(error);
-  for (const session of sessions) {
-    session.outbox.flush();
-    session.cut('shutdown');
-    session.onClose();
+/** After the deadline: how long failures are reported, how long they are at least counted, and when to give up storing. */
+const [REPORT_MS, COUNT_MS, STORE_MS] = [300, 600, 800];
+
+const nextTurn = (): Promise<void> => new Promise(clock.nextTurn);
+
+/** Waits for something, but not past a time on the clock. */
+async function until(done: Promise<unknown>, time: number): Promise<void> {
+  let timer: Timer | undefined;
+  const late = new Promise<void>((resolve) => {
+    if (time < Infinity) timer = clock.setTimer(resolve, Math.max(0, Math.ceil(time - clock.now())));
+  });
+  await Promise.race([done, late]);
+  clock.clearTimer(timer);
+}
+
+/** Finishes what has been read, or at the deadline abandons it. */
+export async function shutDown(core: ServerCore, timeoutMs: number): Promise<ShutdownResult> {
+  const { dispatcher, links, deadLetters, log } = core;
+  const deadline = clock.now() + timeoutMs;
+  // Not in the caller's stack, which may be a handler's.
+  await undefined;
+  dispatcher.hurry(true);
+  for (const link of links) link.shutDown();
+  await until(core.emptied(), deadline);
+
+  const failedBefore = dispatcher.stats().failed;
+  // A busy event loop may have noticed the deadline late.
+  const overdueAt = Math.max(deadline, clock.now());
+  const unread = links.size > 0 ? await abandon(core, timeoutMs) : 0;
+  const abandoned = dispatcher.stats().failed - failedBefore;
+  const { unreported } = dispatcher;
+  dispatcher.close();
+  await until(Promise.all(core.closeHooks), deadline);
+  if (deadLetters) await until(deadLetters.stored(), Math.min(overdueAt + STORE_MS, deadline + 2 * STORE_MS));
+  const unstored = deadLetters ? deadLetters.close() + unreported : 0;
+  log.flush();
+  if (unreported + unread + unstored > 0) {
+    const lost = [
+      unreported > 0 && `${unreported} abandoned messages were only counted, with no onFailure`,
+      unstored > 0 && `${unstored} failures are not in the dead letters`,
+      unread > 0 && `${unread} bytes of frames were dropped uncounted`,
+    ];
+    log.logger.error(
+      { unreported, unstored, unread },
+      `shutdown ran out of time or room: ${lost.filter(Boolean).join('; ')}`,
+    );
   }
-  // Handlers that heed their signal return now, so `onClose` runs before shutdown resolves.
+  return unstored > 0 ? { abandoned, unstored } : { abandoned };
+}
+
+/** Fails everything that is unfinished. Returns how many bytes there was no time to look at. */
+async function abandon(core: ServerCore, timeoutMs: number): Promise<number> {
+  const error = peerError('shutdown', `the server shut down, and this message had not finished in ${timeoutMs} ms`);
+  const { dispatcher } = core;
+  const links = [...core.links];
+  const countUntil = clock.now() + COUNT_MS;
+  dispatcher.reportFor(REPORT_MS);
+  // First, since each later step frees room and turns, which must start nothing.
+  for (const link of links) link.refuseMessages(error);
+  dispatcher.interrupt(error);
+  dispatcher.evict(undefined, error);
+  for (const link of links) link.inbox.resume(0);
+
+  // Each connection's loop fails its own frames, a time slice at a time.
+  let [left, unread] = [links, 0];
+  for (; left.length > 0; left = left.filter(({ input, loop }) => !input.isOver || loop.hasWaiting)) {
+    await nextTurn();
+    if (clock.now() < countUntil) continue;
+    for (const link of left) {
+      unread += link.input.buffered;
+      link.drain('shutdown');
+    }
+  }
+  for (const link of links) {
+    link.output.flush();
+    link.destroy('shutdown');
+    link.onClose();
+  }
+  // Handlers that heed their signal have returned by now, so `onClose` runs before shutdown resolves.
   await nextTurn();
-  for (const session of sessions) hub.retire(session);
+  for (const link of links) core.retire(link);
+  return unread;
 }

@@ -1,7 +1,9 @@
 import type { Client } from '../client/client.js';
+import { ClientCore } from '../client/core.js';
 import type { ClientOptions } from '../client/options.js';
-import { Supervisor } from '../client/supervisor.js';
 import { TagwireError } from '../errors.js';
+import { addressOf } from '../platform/node/address.js';
+import { type Dial, transportOf } from '../platform/node/dial.js';
 import type { Untyped } from '../schema/message-type.js';
 import type { Server } from '../server/server.js';
 import { createPipe } from './pipe.js';
@@ -15,9 +17,10 @@ export interface InMemoryOptions extends Omit<ClientOptions, 'host' | 'port' | '
 export async function connectInMemory(server: Server<Untyped>, options: InMemoryOptions = {}): Promise<Client> {
   const { remoteAddress, ...forClient } = options;
   const { layout, route, resync, header } = options;
-  return new Supervisor(forClient, async () => {
+  const dial: Dial = async () => {
     const [near, far] = createPipe();
     if (server.attach(far, { layout, route, resync, header, remoteAddress })) return near;
     throw new TagwireError('connect_failed', 'the server has shut down, or is at its connection limit');
-  }).start();
+  };
+  return new ClientCore(forClient, transportOf(addressOf({}), dial)).start();
 }

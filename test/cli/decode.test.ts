@@ -2,9 +2,9 @@ import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
 import { guessLayouts } from '../../src/cli/guess.js';
 import { rawFields } from '../../src/cli/raw-fields.js';
-import { PRESETS } from '../../src/framing/items.js';
-import { layoutOf } from '../../src/framing/layout.js';
-import { Wire } from '../../src/transport/wire.js';
+import { PRESETS } from '../../src/wire/items.js';
+import { layoutOf } from '../../src/wire/layout.js';
+import { Wire } from '../../src/wire/wire.js';
 import { Note, Ping, Reading } from '../support/messages.js';
 import { needs } from '../support/programs.js';
 import { frame, hex, numbered, range, rawFrame } from '../support/sockets.js';
@@ -112,7 +112,7 @@ function stream(layout, count = 12) {
     range(count).map((n) => {
       const wire = new Wire({ layout, route, header: name && { [name]: 65_000 + n * 37 } }, 'toServer');
       const text = 'x'.repeat(layout.includes('u24') ? n * 9000 : 5 + ((n * 61) % 400));
-      return route || n % 2 ? wire.frame(Note, { n, text }) : wire.frame(Reading, { n, key: text });
+      return route || n % 2 ? wire.encoder.frame(Note, { n, text }) : wire.encoder.frame(Reading, { n, key: text });
     }),
   );
 }

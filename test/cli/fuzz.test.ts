@@ -11,7 +11,7 @@ import { Protocol } from '../../src/cli/protocol.js';
 import { Sender } from '../../src/cli/sender.js';
 import { exitCodeOf } from '../../src/cli/usage.js';
 import { Writer } from '../../src/codec/writer.js';
-import { Wire } from '../../src/transport/wire.js';
+import { Wire } from '../../src/wire/wire.js';
 import { FUZZ, folderOf } from '../codec/support.js';
 
 // A header field that is not sent gets a notice on stderr.
@@ -55,7 +55,7 @@ const orders = fc.array(
 
 const payloadOf = (order) => Buffer.from(Order.encode(Order.fromJson(order)));
 const captureOf = (all) =>
-  Buffer.concat(all.map((order) => new Wire({}, 'toServer').frame(Order, Order.fromJson(order))));
+  Buffer.concat(all.map((order) => new Wire({}, 'toServer').encoder.frame(Order, Order.fromJson(order))));
 const linesOf = (all) => all.map((each) => `${JSON.stringify(each)}\n`).join('');
 const HEADER = { ver: 1, seq: '7', trace: 'AQI=', tag: 'a' };
 
@@ -178,7 +178,7 @@ describe.each(Object.entries(FORMS))('%s', (_, { write, one, header, flags = {},
   test('gives the exact frames, however it is saved and cut', { timeout }, async () => {
     const property = fc.asyncProperty(orders, savings, cuts, async (all, saving, places) => {
       const writer = new Writer(256);
-      for (const order of one ? all.slice(0, 1) : all) wire.write(writer, Order, Order.fromJson(order), header);
+      for (const order of one ? all.slice(0, 1) : all) wire.encoder.write(writer, Order, Order.fromJson(order), header);
       const frames = writer.buffer.toString('hex', 0, writer.position);
       deepStrictEqual(await send(cut(save(write(all), saving), places)), { frames });
     });

@@ -7,7 +7,7 @@ import { MessageReader } from '../../src/cli/messages.js';
 import { fromText } from '../../src/cli/outgoing.js';
 import { Protocol } from '../../src/cli/protocol.js';
 import { collect } from '../../src/cli/source.js';
-import { Wire } from '../../src/transport/wire.js';
+import { Wire } from '../../src/wire/wire.js';
 import { hex, rawFrame } from '../support/sockets.js';
 import { folder, tagwire } from './support.js';
 

@@ -205,7 +205,7 @@ test('when the reader of stdout leaves, it says so in a line, stops, and confirm
 
 test('it serves and stops while nobody reads stderr during a flood of bad frames and log lines', async () => {
   const chatty = handlers(`export default (server) => process.on('SIGUSR2', () => {
-    for (let n = 0; n < 5000; n++) server.constructor.hubOf(server).log.logger.info({}, 'x'.repeat(1000));
+    for (let n = 0; n < 5000; n++) server.constructor.coreOf(server).log.logger.info({}, 'x'.repeat(1000));
     console.log(JSON.stringify({ unread: process.stderr.writableLength }));
   });`);
   const server = await serve(chatty);

@@ -7,9 +7,9 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { loadSchema, reply, StatusError } from 'tagwire';
 import { expect, onTestFinished, test } from 'vitest';
+import { scratch } from '../connection/support.js';
 import { identity, serve, until } from '../support/sockets.js';
 import { root } from '../support/typescript.js';
-import { scratch } from '../transport/support.js';
 
 const require = createRequire(import.meta.url);
 const host = '127.0.0.1';

@@ -70,6 +70,7 @@ test('a fault in the schema or the options is named', async () => {
 test("ts-proto is found in the user's project, and a missing one gets the install command", () => {
   const global = createProject();
   cpSync(repository('dist'), global.path('dist'), { recursive: true });
+  cpSync(repository('package.json'), global.path('package.json'));
   symlinkSync(repository('node_modules/protobufjs'), global.path('node_modules/protobufjs'), 'junction');
   const project = setUp();
   project.write(

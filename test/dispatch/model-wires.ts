@@ -1,7 +1,7 @@
 // The ways in which the model's peers send a message, written without the code under test.
 import { loadSchema } from 'tagwire';
-import { varint } from '../framing/support.js';
 import { framesIn, rawFrame } from '../support/sockets.js';
+import { varint } from '../wire/support.js';
 
 const schema = await loadSchema({ proto: new URL('model.proto', import.meta.url) });
 const sized = (number, bytes) => Buffer.concat([Buffer.of(number * 8 + 2, ...varint(bytes.length)), bytes]);

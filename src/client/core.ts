@@ -1,0 +1,289 @@
+import { clock } from '#platform';
+import { Line } from '../channel/line.js';
+import { wait } from '../channel/wait.js';
+import { OutputPool } from '../connection/output-pool.js';
+import type { Pending } from '../connection/pending.js';
+import { Deadlines } from '../dispatch/deadlines.js';
+import { Dispatcher } from '../dispatch/dispatcher.js';
+import { callHook, reportFailure } from '../dispatch/failures.js';
+import type { Failure } from '../dispatch/handler.js';
+import { peerError, TagwireError, toError } from '../errors.js';
+import { Log } from '../platform/log.js';
+import type { Transport } from '../platform/types.js';
+import { Wire } from '../wire/wire.js';
+import { Client } from './client.js';
+import { ClientLink, type ClientLinkOwner } from './client-link.js';
+import { Confirmations } from './confirmations.js';
+import { type ClientOptions, type ClientSettings, settingsOf } from './options.js';
+import { SendQueue } from './send-queue.js';
+
+/** A connection that lasts this long was no flap, so the back-off starts over. */
+const STEADY_MS = 1000;
+
+/** Keeps a client connected: dials, runs `onConnect`, dials again after a loss, and ends. */
+export class ClientCore implements ClientLinkOwner {
+  readonly options: ClientOptions;
+  readonly settings: ClientSettings;
+  readonly wire: Wire;
+  readonly control: boolean;
+  readonly dispatcher: Dispatcher;
+  readonly outputs = new OutputPool();
+  readonly deadlines = new Deadlines();
+  readonly log: Log;
+  readonly transport: Transport;
+  readonly queue: SendQueue;
+  readonly confirmations = new Confirmations();
+  readonly client: Client;
+  /** Requests and flushes that the queue holds, and that only the client's end can reject. */
+  readonly queued = new Set<Pending>();
+  /** The latest connection. */
+  link: ClientLink | undefined = undefined;
+  /** The connection whose `onConnect` is running. */
+  connecting: ClientLink | undefined = undefined;
+  /** Why nothing more can be sent. */
+  ended: Error | undefined = undefined;
+  /** Why the first message was lost that is known not to have been sent, or with `resend` confirmed. */
+  dropped: Error | undefined = undefined;
+  /** Whether a handler is on the stack. */
+  inHandler = false;
+  readonly closed: Promise<Error | undefined>;
+
+  readonly #stopping = new AbortController();
+  readonly #links = new Set<ClientLink>();
+  readonly #roomWaiters = new Line<() => void>();
+  #resolveClosed!: (error: Error | undefined) => void;
+  #outcome: Error | undefined = undefined;
+  /** When the latest connection became ready. Undefined during a dial, whose own failure is handled there. */
+  #readyAt: number | undefined = undefined;
+  #backOffs = 0;
+
+  constructor(options: ClientOptions, transport: Transport) {
+    this.options = options;
+    this.settings = settingsOf(options);
+    this.wire = new Wire(options, 'toServer');
+    this.control = options.control ?? this.wire.control;
+    if ((this.control && !this.wire.control) || (this.settings.resend && !(this.control && this.settings.reconnect))) {
+      const need = options.resend ? 'resend needs reconnect and control frames, which' : 'control frames';
+      throw new TagwireError('bad_option', `${need} exist only in the default layout`);
+    }
+    this.transport = transport;
+    this.log = new Log(options.logger);
+    this.dispatcher = new Dispatcher({
+      ...this.settings,
+      direction: 'toClient',
+      onFailure: (each) => this.#report(each),
+    });
+    this.dispatcher.use((next) => (message, client, context) => {
+      this.inHandler = true;
+      try {
+        return next(message, client, context);
+      } finally {
+        this.inHandler = false;
+      }
+    });
+    this.queue = new SendQueue(
+      this.settings,
+      (flushed) => this.confirmations.add(flushed),
+      () => this.#wake(),
+    );
+    this.client = new Client(this);
+    this.closed = new Promise((resolve) => {
+      this.#resolveClosed = resolve;
+    });
+  }
+
+  get limits(): ClientSettings {
+    return this.settings;
+  }
+
+  get stopped(): boolean {
+    return this.#stopping.signal.aborted;
+  }
+
+  #report(failure: Failure<Client>): ReturnType<typeof reportFailure> {
+    return reportFailure(this.log, failure, () => ({}), this.options.onFailure);
+  }
+
+  async start(): Promise<Client> {
+    try {
+      await this.#connect();
+    } catch (thrown) {
+      this.stop(toError(thrown));
+      throw thrown;
+    }
+    return this.client;
+  }
+
+  async #connect(): Promise<void> {
+    const { connectTimeoutMs: ms } = this.settings;
+    const attempt = new AbortController();
+    const late = (): void => attempt.abort(new TagwireError('connect_failed', `connecting took over ${ms} ms`));
+    const timer = ms < Infinity ? clock.setTimer(late, ms) : undefined;
+    const abort = (): void => attempt.abort(this.ended);
+    this.#stopping.signal.addEventListener('abort', abort);
+    let link: ClientLink | undefined;
+    try {
+      const stream = await this.transport.dial(attempt.signal);
+      link = this.link = new ClientLink(this, stream, this.wire, this.client);
+      this.#links.add(link);
+      this.confirmations.startConnection();
+      await this.#greet(link, attempt.signal);
+      if (link.lifecycle.reason !== undefined || link.isGoingAway) throw link.lostError();
+    } catch (thrown) {
+      link?.close('connect_failed');
+      link?.destroy('connect_failed');
+      throw thrown;
+    } finally {
+      clock.clearTimer(timer);
+      this.#stopping.signal.removeEventListener('abort', abort);
+    }
+    this.#readyAt = clock.now();
+    this.queue.attach(link);
+    this.#wake();
+    // The caller of `connect` adds its handlers before this.
+    clock.nextTurn(() => link.stopWaitingForHandlers());
+  }
+
+  async #greet(link: ClientLink, signal: AbortSignal): Promise<void> {
+    signal.throwIfAborted();
+    const { onConnect } = this.options;
+    if (onConnect === undefined) return;
+    const pinned = new Client(this, link);
+    this.connecting = link;
+    try {
+      await wait(signal, (resolve, reject) => {
+        Promise.resolve(pinned).then(onConnect).then(resolve, reject);
+        return () => {};
+      });
+    } finally {
+      this.connecting = undefined;
+      Client.unpin(pinned);
+    }
+  }
+
+  async #reconnect({ minDelayMs, maxDelayMs, maxAttempts }: NonNullable<ClientSettings['reconnect']>): Promise<void> {
+    const { signal } = this.#stopping;
+    for (let attempts = 1; !signal.aborted; attempts++) {
+      const delayMs = Math.min(maxDelayMs, minDelayMs * 2 ** this.#backOffs++) * (1 - Math.random() / 2);
+      try {
+        await wait<void>(signal, (resolve) => {
+          const timer = clock.setTimer(resolve, delayMs);
+          return () => clock.clearTimer(timer);
+        });
+        await this.#connect();
+        return;
+      } catch (thrown) {
+        if (signal.aborted) return;
+        const cause = toError(thrown);
+        this.log.limited('warn', 'reconnect', () => [{ attempts }, `could not reconnect: ${cause.message}`]);
+        if (attempts >= maxAttempts) {
+          this.stop(
+            new TagwireError('connection_lost', `gave up after ${attempts} dials: ${cause.message}`, { cause }),
+          );
+        }
+      }
+    }
+  }
+
+  onRetired(link: ClientLink): void {
+    this.queue.retire(link);
+    if (link.isGoingAway && !this.settings.reconnect)
+      this.refuseSends(peerError('connection_lost', 'the server is shutting down'));
+  }
+
+  onLost(link: ClientLink): void {
+    if (link !== this.link || this.#readyAt === undefined || this.stopped) return;
+    const { reconnect } = this.settings;
+    const error = link.lostError();
+    if (this.queue.progressed || clock.now() - this.#readyAt > STEADY_MS) this.#backOffs = 0;
+    this.#readyAt = undefined;
+    const hopeless = this.queue.rewind(link);
+    if (hopeless !== undefined) {
+      const { type, bytes } = hopeless;
+      const why = `gave up on a ${type.typeName} of ${bytes.length - 8} bytes, which ${hopeless.tries} connections failed to confirm`;
+      const payload = bytes.subarray(8);
+      const error = peerError('gave_up', why);
+      this.dropped ??= error;
+      this.#report({
+        code: 'gave_up',
+        error,
+        type,
+        id: type.id,
+        payload,
+        connection: this.client,
+      });
+    }
+    callHook(this.log, 'onDisconnect', () => this.options.onDisconnect?.(error));
+    if (reconnect) void this.#reconnect(reconnect);
+    else this.stop(error);
+    this.#wake();
+  }
+
+  onClosed(link: ClientLink): void {
+    this.#links.delete(link);
+    if (link.droppedOutput && !this.settings.resend) this.noteDropped(link.lostError());
+    this.#closeIfDone();
+  }
+
+  onRoom(): void {
+    this.queue.pump();
+    this.#wake();
+  }
+
+  noteDropped(error: Error): void {
+    this.dropped ??= error;
+    this.log.limited('warn', 'dropped', () => [{}, `messages were not sent: ${error.message}`]);
+  }
+
+  /** Waits until `send` has room again. */
+  async drained(): Promise<void> {
+    await this.link?.output.drained();
+    while (this.ended === undefined && !this.queue.hasRoom) {
+      await new Promise<void>((resolve) => this.#roomWaiters.join(resolve));
+    }
+    if (this.ended !== undefined) throw this.ended;
+  }
+
+  #wake(): void {
+    while (this.#roomWaiters.size > 0 && (this.ended || this.queue.hasRoom)) this.#roomWaiters.shift()?.();
+  }
+
+  refuseSends(error: Error): void {
+    this.ended ??= error;
+    this.#wake();
+  }
+
+  /** Dials no more, and gives up what is queued. `closed` follows once the connections have finished. */
+  stop(error: Error | undefined): void {
+    if (this.stopped) return;
+    const reason = error ?? new TagwireError('connection_lost', 'the client has been closed');
+    this.#outcome = error;
+    this.refuseSends(reason);
+    this.#stopping.abort();
+    if (this.queue.clear() > 0) this.noteDropped(reason);
+    for (const pending of this.queued) pending.reject(reason);
+    this.queued.clear();
+    this.dispatcher.settleQueued();
+    this.#closeIfDone();
+  }
+
+  /** Ends every connection at once, and waits for no handler. */
+  destroy(error: TagwireError): void {
+    this.stop(error);
+    for (const link of this.#links) {
+      if (link.output.unsent > 0 && !this.settings.resend) this.noteDropped(error);
+      link.close('destroyed');
+      link.destroy('destroyed');
+    }
+    this.dispatcher.interrupt(error);
+    this.#links.clear();
+    this.#closeIfDone();
+  }
+
+  #closeIfDone(): void {
+    if (this.#links.size > 0 || !this.stopped) return;
+    this.dispatcher.close();
+    this.log.flush();
+    this.#resolveClosed(this.#outcome);
+  }
+}

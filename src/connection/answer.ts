@@ -1,0 +1,60 @@
+// A request, and how a frame is read as its answer.
+import type { Dispatcher } from '../dispatch/dispatcher.js';
+import { TagwireError } from '../errors.js';
+import { type Direction, infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
+import { type Frame, widen } from '../wire/frame.js';
+import type { Pending, PendingOptions } from './pending.js';
+
+export interface RequestOptions<Answer = Untyped> extends PendingOptions {
+  /** 30 s by default. */
+  timeoutMs?: number | undefined;
+  /** The answer's type, in place of the declared reply. */
+  reply?: MessageType<Answer, never> | undefined;
+  /** With plain frames: picks the answer among the frames of its type, in place of their order. */
+  match?: ((answer: Answer) => boolean) | undefined;
+}
+
+export const REQUEST_KEYS = ['timeoutMs', 'signal', 'reply', 'match'];
+export const REQUEST_TIMEOUT_MS = 30_000;
+
+/** A request on its way. */
+export interface Request {
+  readonly type: MessageType;
+  readonly reply: MessageType | undefined;
+  readonly match: ((answer: Untyped) => boolean) | undefined;
+  /** For a call: sees each reply as it comes. */
+  readonly onReply: ((message: unknown) => void) | undefined;
+  readonly pending: Pending;
+}
+
+export interface Answer {
+  readonly value: unknown;
+  readonly error?: TagwireError;
+}
+
+/** The frame as a message of a type, if it is one. A oneof's frame is both an arm and a wrapper. */
+export function viewAs(frame: Frame, type: MessageType | undefined, direction: Direction): Frame | undefined {
+  if (type === undefined) return undefined;
+  if (frame.key === (typeof frame.key === 'number' ? infoOf(type)[direction] : type.typeName)) return frame;
+  return frame.wrapperType === type.typeName ? widen({ ...frame }) : undefined;
+}
+
+/** Decodes an answer as the type that was expected, or as any other that is known. Unknown types give their bytes. */
+export function readAnswer(
+  { type, reply }: Request,
+  received: Frame,
+  direction: Direction,
+  dispatcher: Dispatcher,
+): Answer {
+  const expected = viewAs(received, reply, direction);
+  const frame = expected ?? { ...received };
+  const actual = expected ? reply : (dispatcher.route(frame).type ?? infoOf(type).sibling?.(frame.key, direction));
+  const value = actual
+    ? infoOf(actual).codec.read(frame.chunk, frame.start, frame.end, dispatcher.maxDecodedObjects)
+    : new Uint8Array(frame.chunk.bytes.subarray(frame.start, frame.end));
+  if (expected || (actual && reply === undefined)) return { value };
+  const name = actual?.typeName ?? `the unknown type ${JSON.stringify(frame.key).slice(0, 200)}`;
+  const advice = reply ? `not ${reply.typeName}` : 'so give its type as the reply option';
+  const error = new TagwireError('unexpected_reply', `${type.typeName} was answered with ${name}, ${advice}`);
+  return { value, error: Object.assign(error, { reply: value }) };
+}

@@ -1,0 +1,253 @@
+import { clock } from '#platform';
+import type { Withdraw } from '../channel/wait.js';
+import { ALLOWANCE, OVERHEAD } from '../dispatch/budget.js';
+import type { Inbox } from '../dispatch/inbox.js';
+import { PAUSES, type Pause } from '../dispatch/pauses.js';
+import type { Runnable } from '../dispatch/time-slice.js';
+import { peerError, TagwireError } from '../errors.js';
+import { Flush } from '../gen/index.js';
+import { decode } from '../wire/control.js';
+import { createFrame, type Frame } from '../wire/frame.js';
+import { Backlog } from './backlog.js';
+import type { Input } from './input.js';
+import type { Link } from './link.js';
+import { RateLimit } from './rate-limit.js';
+import { CALL_RESPONDER, PLAIN_RESPONDER } from './responders.js';
+
+/** What a link makes of a frame as soon as it is decoded: it waits its turn, it answered a request, or it is done with. */
+export type Verdict = 'in_turn' | 'answer' | 'done';
+
+/** Why the loop stopped: it needs bytes, it may decode no more, or it will look again after the promise callbacks. */
+type Stop = 'starved' | 'blocked' | 'deferred';
+
+/** A large read is let in only while the budget would be under a quarter used with this much more. */
+const LARGE_READ_ROOM = 1024 * 1024;
+
+/**
+ * A connection's one loop, for every layout, route, call and limit. It takes each frame from the decoder and starts it.
+ * While the inbox is not ready it looks ahead for control frames and answers, and leaves the rest in the backlog.
+ */
+export class Loop implements Runnable {
+  readonly #link: Link;
+  readonly #inbox: Inbox;
+  readonly #input: Input;
+  #rate: RateLimit | undefined;
+  #backlog: Backlog | undefined = undefined;
+  #position = 0;
+  #running = false;
+  #willLookAhead = false;
+  #stop: Stop = 'starved';
+  #isReading = true;
+  #stopWaitingForRoom: Withdraw | undefined = undefined;
+
+  constructor(link: Link, maxMessagesPerSecond: number) {
+    this.#link = link;
+    this.#inbox = link.inbox;
+    this.#input = link.input;
+    this.#rate = maxMessagesPerSecond < Infinity ? new RateLimit(maxMessagesPerSecond, () => this.run()) : undefined;
+  }
+
+  /** How many messages have been received, and how many of them have not been released. */
+  get received(): number {
+    return this.#position;
+  }
+
+  get pending(): number {
+    return this.#inbox.pending + (this.#backlog?.messages ?? 0);
+  }
+
+  /** Whether every whole frame that has been read was decoded. */
+  get isStarved(): boolean {
+    return this.#stop === 'starved' && this.#running === false;
+  }
+
+  /** Whether frames that were decoded have yet to start. */
+  get hasWaiting(): boolean {
+    return this.#backlog !== undefined || this.#inbox.isPausedBy(PAUSES.order);
+  }
+
+  /** While it does not read, the time is not the peer's. */
+  get isReading(): boolean {
+    return this.#isReading;
+  }
+
+  get pausedBy(): Pause | 'rate_limit' | undefined {
+    return this.#inbox.pausedBy ?? (this.#rate?.isWaiting ? 'rate_limit' : this.#isReading ? undefined : 'memory');
+  }
+
+  /** Takes a read. `true` means that the connection keeps up, and there is room for a larger one. */
+  push(bytes: Uint8Array): boolean {
+    this.#input.push(bytes);
+    this.#rate?.refill();
+    this.run();
+    // Node would go on to read a flood 32 times in this turn.
+    if (bytes.length >= ALLOWANCE && this.#inbox.isPausedBy(PAUSES.time_slice)) this.#setReading(false);
+    return (
+      this.#stop === 'starved' && this.#inbox.isReady && this.#inbox.dispatcher.budget.fits(LARGE_READ_ROOM, 1 / 4)
+    );
+  }
+
+  resume(): void {
+    this.#inbox.resume(PAUSES.time_slice);
+  }
+
+  stopRateLimit(): void {
+    this.#rate?.stop();
+    this.#rate = undefined;
+  }
+
+  /** Does whatever can be done now. It may be called at any time, a handler's included. */
+  run(mayDefer = true): void {
+    if (this.#running === true) return;
+    this.#running = true;
+    try {
+      this.#stop = this.#takeFrames(mayDefer);
+    } catch (thrown) {
+      if (!(thrown instanceof TagwireError)) throw thrown;
+      this.#link.drain(
+        thrown.code,
+        thrown.code === 'bad_control_frame' || thrown.bytes ? thrown : this.#input.explain(thrown),
+      );
+      this.#stop = this.#takeFrames(false);
+    } finally {
+      this.#running = false;
+    }
+    if (this.#stop === 'deferred') return;
+    this.#link.onLoopStopped();
+    this.#setReading(this.#wantsBytes());
+  }
+
+  #takeFrames(mayDefer: boolean): Stop {
+    const inbox = this.#inbox;
+    const input = this.#input;
+    const link = this.#link;
+    const { slice } = inbox.dispatcher;
+    const frame = createFrame();
+    for (;;) {
+      const isNext = this.#backlog !== undefined && inbox.isReady === true && this.#mayOpenFlush();
+      if (isNext === false && (inbox.isReady === false || inbox.openFlushes > 0)) {
+        if (mayDefer === true && this.#defer() === true) return 'deferred';
+        if (this.#mayLookAhead() === false) return input.buffered === 0 ? 'starved' : 'blocked';
+      }
+      if (slice.isDue() === true && this.#yields()) continue;
+
+      if (isNext === true) this.#takeWaiting(frame);
+      else {
+        const rate = this.#rate;
+        if (rate !== undefined && rate.hasToken() === false) return 'blocked';
+        if (input.next(frame) === false) return 'starved';
+        if (frame.fault !== undefined) this.#checkFault(frame, frame.fault);
+        const verdict = link.screen(frame);
+        if (rate !== undefined && verdict !== 'answer') rate.spend();
+        if (verdict === 'done') continue;
+        frame.position = frame.isControl === true ? this.#position : this.#position++;
+        if (verdict === 'answer') continue;
+        if (this.#backlog !== undefined || (inbox.isReady === false && this.#mustWait(frame))) {
+          this.#backlog ??= new Backlog(link.wire, inbox);
+          this.#backlog.push(frame);
+          continue;
+        }
+      }
+
+      if (frame.isControl === true) inbox.flush(decode(Flush, frame).token, frame.position);
+      else inbox.start(frame, frame.call === undefined ? PLAIN_RESPONDER : CALL_RESPONDER);
+    }
+  }
+
+  /** A flush takes no time, so it need not wait for a time slice. */
+  #mustWait(frame: Frame): boolean {
+    return !frame.isControl || this.#inbox.pausedBy !== 'time_slice';
+  }
+
+  /** An open flush takes twenty times the memory of its frame. */
+  #mayOpenFlush(): boolean {
+    return this.#inbox.openFlushes * OVERHEAD < ALLOWANCE || (this.#link.awaitsAnswer && this.#hasRoom());
+  }
+
+  #takeWaiting(frame: Frame): void {
+    const backlog = this.#backlog as Backlog;
+    backlog.shift(frame);
+    if (backlog.size === 0) this.#backlog = undefined;
+  }
+
+  /** A wrapper that does not decode fails as a message. Any other fault ends the input. */
+  #checkFault(frame: Frame, fault: TagwireError): void {
+    if (frame.isControl) throw peerError('bad_control_frame', fault.message);
+    if (fault.code !== 'bad_payload') throw this.#input.explain(fault, frame.chunk.slice(frame.start, frame.end));
+  }
+
+  #yields(): boolean {
+    const inbox = this.#inbox;
+    if (inbox.isPausedBy(PAUSES.time_slice) || (this.#backlog === undefined && this.#input.buffered === 0))
+      return false;
+    if (inbox.dispatcher.slice.mayContinue(this)) return false;
+    inbox.pause(PAUSES.time_slice);
+    return true;
+  }
+
+  /**
+   * An async handler often needs no more than a few promise callbacks, and the frames behind it then never have to be
+   * decoded twice. So it looks ahead only once those have all run, which is still before any timer or other input.
+   */
+  #defer(): boolean {
+    if (this.#backlog !== undefined || this.#inbox.isPausedBy(PAUSES.order) === false) return false;
+    if (this.#willLookAhead === false) this.#lookAheadLater();
+    return true;
+  }
+
+  #lookAheadLater(): void {
+    this.#willLookAhead = true;
+    clock.afterMicrotasks(() => {
+      this.#willLookAhead = false;
+      this.run(false);
+    });
+  }
+
+  /** It goes a little way ahead, or for an answer as far as memory allows. */
+  #mayLookAhead(): boolean {
+    const inbox = this.#inbox;
+    const { awaitsAnswer } = this.#link;
+    if (inbox.isPausedBy(awaitsAnswer ? PAUSES.tls : PAUSES.tls | PAUSES.time_slice)) return false;
+    if ((this.#backlog?.weight ?? 0) + inbox.openFlushes * OVERHEAD < ALLOWANCE) return true;
+    const objects = (this.#backlog?.size ?? 0) + inbox.openFlushes;
+    return awaitsAnswer && (objects * OVERHEAD < ALLOWANCE || this.#hasRoom());
+  }
+
+  /** If the budget has no room, the loop runs again once it has. */
+  #hasRoom(): boolean {
+    const { budget } = this.#inbox.dispatcher;
+    if (budget.hasRoom) return true;
+    this.#stopWaitingForRoom ??= budget.waitToRead(undefined, () => {
+      if (budget.isFull) return false;
+      this.#stopWaitingForRoom = undefined;
+      queueMicrotask(() => this.run());
+      return true;
+    });
+    return false;
+  }
+
+  #wantsBytes(): boolean {
+    const input = this.#input;
+    const inbox = this.#inbox;
+    if (input.isSealed) {
+      this.#stopWaitingForRoom?.();
+      this.#stopWaitingForRoom = undefined;
+      // Closing with unread input would reset the peer, and lose what it was sent.
+      return true;
+    }
+    if (inbox.isPausedBy(PAUSES.tls) || input.reservation?.isWaiting || this.#rate?.isWaiting) return false;
+    // A little more is read, to notice a reset; unless the stream does that by itself.
+    const waiting = this.#link.stream.readsAhead ? (this.#backlog?.weight ?? 0) : 0;
+    if (inbox.heldBytes + input.unreadBytes + waiting < ALLOWANCE) return true;
+    return (
+      this.#stop === 'starved' && (inbox.heldBytes < ALLOWANCE || input.reservation?.isComplete || this.#hasRoom())
+    );
+  }
+
+  #setReading(isReading: boolean): void {
+    if (isReading === this.#isReading) return;
+    this.#isReading = isReading;
+    if (isReading) this.#link.stream.resume();
+    else this.#link.stream.pause();
+  }
+}

@@ -1,0 +1,306 @@
+import { clock } from '#platform';
+import { Queue } from '../channel/queue.js';
+import { Writer } from '../codec/writer.js';
+import { TagwireError } from '../errors.js';
+import type { ByteStream } from '../platform/types.js';
+import type { MessageType } from '../schema/message-type.js';
+import { writeControl, writeWrapped } from '../wire/control.js';
+import type { Encoder } from '../wire/encoder.js';
+import type { HeaderFields, Status } from '../wire/frame.js';
+import type { OutputPool } from './output-pool.js';
+
+/** Frames are combined until the end of the tick, or until they make this much. */
+const FLUSH_BYTES = 64 * 1024;
+/** The stream gets no more at a time, so that a slow reader's progress shows, and TLS makes no large copy. */
+const PIECE_BYTES = 64 * 1024;
+const LARGEST_REUSED = 256 * 1024;
+/** A frame of this size that is sent to many is never copied, and counts once. */
+const SHARED_BYTES = 16 * 1024;
+/** After this much in one tick `send` says to wait, so that a loop cannot starve the rest of the program. */
+const BURST_BYTES = 1024 * 1024;
+
+/** Writers are lent for a tick, so an idle connection has none. */
+const spareWriters: Writer[] = [];
+
+function recycle(writer: Writer): void {
+  writer.truncate(0);
+  if (spareWriters.length < 64 && writer.buffer.length <= LARGEST_REUSED) spareWriters.push(writer);
+}
+
+export interface OutputOwner {
+  /** The unsent bytes past which senders are told to wait. */
+  readonly highWater: number;
+  /** Bytes went to the stream or left it, and `isFull` may have changed. */
+  onUnsentChanged(): void;
+}
+
+/**
+ * A stream's write side. Frames are encoded straight into a buffer, and go out together. Each way to send returns
+ * `false` if the sender should wait or the frame went nowhere, and throws `bad_message` having written nothing.
+ */
+export class Output {
+  readonly #stream: ByteStream;
+  readonly #encoder: Encoder;
+  readonly #pool: OutputPool;
+  readonly #owner: OutputOwner;
+  #state: 'open' | 'ended' | 'discarded' = 'open';
+  #isFull = false;
+  #corked = false;
+  #dirty = false;
+  #writer: Writer | undefined = undefined;
+  /** Where the frame being encoded starts, or -1. */
+  #mark = -1;
+  #queue: Queue<Uint8Array> | undefined = undefined;
+  #queued = 0;
+  /** How many bytes the stream has been given: in all, and in this tick. */
+  #handed = 0;
+  #burst = 0;
+  /** The shared frames that are not sent yet, each with where it ends in the stream, and their size. */
+  #shared: Queue<{ frame: Uint8Array; end: number }> | undefined = undefined;
+  #sharedBytes = 0;
+  /** Its own bytes in the pool's total. */
+  #counted = 0;
+  #waiters: (() => void)[] | undefined = undefined;
+
+  constructor(stream: ByteStream, encoder: Encoder, pool: OutputPool, owner: OutputOwner) {
+    this.#stream = stream;
+    this.#encoder = encoder;
+    this.#pool = pool;
+    this.#owner = owner;
+  }
+
+  /** Whether the peer is so far behind that senders should wait. */
+  get isFull(): boolean {
+    return this.#isFull;
+  }
+
+  /** Nothing more can be written. */
+  get isClosed(): boolean {
+    return this.#state !== 'open';
+  }
+
+  get isDiscarded(): boolean {
+    return this.#state === 'discarded';
+  }
+
+  get unsent(): number {
+    return (this.#writer?.position ?? 0) + this.#queued + this.#stream.unsent;
+  }
+
+  /** How many bytes the system has taken. */
+  get sent(): number {
+    return this.#handed - this.#stream.unsent;
+  }
+
+  /** Sends a plain frame. */
+  send(type: MessageType, message: unknown, fields?: HeaderFields): boolean {
+    const writer = this.#begin();
+    try {
+      this.#encoder.write(writer, type, message, fields);
+    } catch (thrown) {
+      throw this.#rollBack(writer, thrown);
+    }
+    return this.#commit(writer);
+  }
+
+  /** Sends a Call or a Result. */
+  sendWrapped(
+    id: number,
+    call: number,
+    typeId: number | undefined,
+    type: MessageType | undefined,
+    message: unknown,
+    outcome?: 'more' | Status,
+  ): boolean {
+    const writer = this.#begin();
+    try {
+      writeWrapped(writer, id, call, typeId, type, message, outcome);
+    } catch (thrown) {
+      throw this.#rollBack(writer, thrown);
+    }
+    return this.#commit(writer);
+  }
+
+  sendControl<Init>(id: number, type: MessageType<unknown, Init>, message: Init): void {
+    const writer = this.#begin();
+    writeControl(writer, id, type, message);
+    this.#commit(writer);
+  }
+
+  /** Sends a frame that is already encoded and will not change. A lone or large one is not copied. */
+  share(frame: Uint8Array): boolean {
+    if (this.#state !== 'open') return false;
+    if (frame.length < SHARED_BYTES && (this.#writer !== undefined || this.#queued > 0)) {
+      const writer = this.#begin();
+      writer.raw(frame);
+      return this.#commit(writer);
+    }
+    this.#seal();
+    this.#enqueue(frame);
+    if (frame.length >= SHARED_BYTES) {
+      this.#shared ??= new Queue();
+      this.#shared.push({ frame, end: this.#handed + this.#queued });
+      this.#sharedBytes += frame.length;
+      this.#pool.countHolder(frame, 1);
+      this.flush();
+    }
+    return this.#schedule();
+  }
+
+  #begin(): Writer {
+    if (this.#mark >= 0) throw new TagwireError('bad_message', 'a message was sent while another was being encoded');
+    this.#writer ??= spareWriters.pop() ?? new Writer(256);
+    this.#mark = this.#writer.position;
+    return this.#writer;
+  }
+
+  #rollBack(writer: Writer, thrown: unknown): unknown {
+    writer.truncate(this.#mark);
+    this.#mark = -1;
+    return thrown;
+  }
+
+  #commit(writer: Writer): boolean {
+    if (this.#state !== 'open') return this.#rollBack(writer, false) as boolean;
+    this.#mark = -1;
+    if (writer.position >= FLUSH_BYTES) this.flush();
+    return this.#schedule();
+  }
+
+  #schedule(): boolean {
+    if (this.#dirty === false) this.#pool.flushAtEndOfTick(this);
+    this.#dirty = true;
+    return this.#isFull === false && this.#burst < BURST_BYTES && this.#state === 'open';
+  }
+
+  flushEarly(): void {
+    if (this.#dirty) this.flush();
+  }
+
+  endTick(): void {
+    this.#dirty = false;
+    this.flush();
+    this.#burst = 0;
+  }
+
+  /** While the stream is being replaced, frames wait here. */
+  setCorked(corked: boolean): void {
+    this.#corked = corked;
+    this.flush();
+  }
+
+  /** Gives the stream what it has room for. */
+  flush(): void {
+    const stream = this.#stream;
+    if (this.#corked || !stream.isWritable) return;
+    if (this.#queued === 0 && stream.unsent === 0) this.#writeInPlace();
+    // Behind a full stream small frames go on gathering, so that a backlog is a few large buffers.
+    if (this.#writer !== undefined && (!stream.isFull || this.#writer.position >= FLUSH_BYTES || this.isClosed))
+      this.#seal();
+    while (this.#queued > 0 && !stream.isFull && stream.isWritable) this.#handOver();
+    if (this.isClosed && this.#queued === 0) stream.end();
+    this.#isFull = stream.willDrain && this.unsent >= this.#owner.highWater;
+    if (!this.#isFull) this.#wake();
+    this.#owner.onUnsentChanged();
+  }
+
+  #handOver(): void {
+    const queue = this.#queue as Queue<Uint8Array>;
+    let piece = queue.shift() as Uint8Array;
+    if (piece.length > 2 * PIECE_BYTES) {
+      queue.unshift(piece.subarray(PIECE_BYTES));
+      piece = piece.subarray(0, PIECE_BYTES);
+    }
+    this.#queued -= piece.length;
+    this.#write(piece);
+  }
+
+  /** A plain socket usually hands everything to the kernel at once, and then the writer can be used again, uncopied. */
+  #writeInPlace(): void {
+    const writer = this.#writer;
+    if (writer === undefined || writer.position === 0 || writer.position > LARGEST_REUSED || this.#mark >= 0) return;
+    if (!this.#stream.releasesBytes) return;
+    this.#writer = undefined;
+    this.#write(writer.buffer.subarray(0, writer.position));
+    if (this.#stream.unsent === 0) recycle(writer);
+  }
+
+  #write(piece: Uint8Array): void {
+    this.#handed += piece.length;
+    this.#burst += piece.length;
+    this.#stream.write(piece);
+  }
+
+  #seal(): void {
+    const writer = this.#writer;
+    if (writer === undefined || this.#mark >= 0) return;
+    this.#writer = undefined;
+    if (writer.buffer.length > LARGEST_REUSED && writer.position > writer.buffer.length / 4) {
+      this.#enqueue(writer.buffer.subarray(0, writer.position));
+      return;
+    }
+    if (writer.position > 0) this.#enqueue(writer.finish());
+    recycle(writer);
+  }
+
+  #enqueue(bytes: Uint8Array): void {
+    this.#queue ??= new Queue();
+    this.#queue.push(bytes);
+    this.#queued += bytes.length;
+  }
+
+  /** Brings its share of the pool's total up to date, and returns `unsent`. */
+  count(): number {
+    const { unsent } = this;
+    const own = this.#sharedBytes === 0 ? unsent : Math.max(0, unsent - this.#countShared());
+    this.#pool.add(own - this.#counted);
+    this.#counted = own;
+    return unsent;
+  }
+
+  /** Lets go of the shared frames that have been sent, and returns how much of the others is unsent. */
+  #countShared(): number {
+    const sent = this.isDiscarded ? Infinity : this.sent;
+    for (let first = this.#shared?.first; first !== undefined; first = this.#shared?.first) {
+      if (first.end > sent) return this.#sharedBytes - Math.max(0, sent - (first.end - first.frame.length));
+      this.#shared?.shift();
+      this.#sharedBytes -= first.frame.length;
+      this.#pool.countHolder(first.frame, -1);
+    }
+    return 0;
+  }
+
+  /** Resolves once there is room or never will be, and not before the event loop has come round. */
+  async drained(): Promise<void> {
+    await new Promise<void>(clock.nextTurn);
+    this.#burst = 0;
+    if (!this.#isFull) return;
+    await new Promise<void>((resolve) => {
+      this.#waiters ??= [];
+      this.#waiters.push(resolve);
+    });
+  }
+
+  #wake(): void {
+    const waiters = this.#waiters;
+    this.#waiters = undefined;
+    if (waiters !== undefined) for (const resolve of waiters) resolve();
+  }
+
+  /** Half-closes, after everything that has been written. */
+  end(): void {
+    if (this.#state === 'open') this.#state = 'ended';
+    this.flush();
+  }
+
+  /** The stream is gone. */
+  discard(): void {
+    this.#state = 'discarded';
+    this.#isFull = false;
+    this.#writer = this.#queue = undefined;
+    this.#queued = 0;
+    this.count();
+    this.#wake();
+    this.#owner.onUnsentChanged();
+  }
+}

@@ -1,0 +1,66 @@
+// The deadlines of handlers and of requests. Those of one length fall due in order, so one timer serves them all.
+import { clock } from '#platform';
+import { Line, type Place } from '../channel/line.js';
+import type { Timer } from '../platform/types.js';
+
+export interface Timed {
+  /** By the clock. Only read where there is a deadline. */
+  readonly startedAt: number;
+  /** It has been taken off its list. */
+  expire(): void;
+}
+
+/** Things that each have `ms`, or `Infinity`, from when they started; the oldest is first. */
+export class DeadlineList<T extends Timed> extends Line<T> {
+  readonly ms: number;
+  #timer: Timer | undefined = undefined;
+
+  constructor(ms: number) {
+    super();
+    this.ms = ms;
+  }
+
+  add(item: T): Place<T> {
+    if (this.ms < Infinity && this.#timer === undefined) this.#wakeIn(this.ms);
+    return this.join(item);
+  }
+
+  stopTimer(): void {
+    clock.clearTimer(this.#timer);
+    this.#timer = undefined;
+  }
+
+  #wakeIn(ms: number): void {
+    this.stopTimer();
+    this.#timer = clock.setTimer(() => this.#expire(), ms);
+  }
+
+  #expire(): void {
+    const now = clock.now();
+    this.#timer = undefined;
+    while (this.first !== undefined && this.first.value.startedAt + this.ms <= now) this.shift()?.expire();
+    if (this.first !== undefined) this.#wakeIn(Math.ceil(this.first.value.startedAt + this.ms - now));
+  }
+}
+
+/** Deadlines of any length. A timer lasts only while something waits on it. */
+export class Deadlines {
+  readonly #lists = new Map<number, DeadlineList<Timed>>();
+
+  add(item: Timed, ms: number): Place<Timed> {
+    let list = this.#lists.get(ms);
+    if (list === undefined) {
+      list = new DeadlineList(ms);
+      this.#lists.set(ms, list);
+    }
+    return list.add(item);
+  }
+
+  remove(place: Place<Timed>, ms: number): void {
+    const list = this.#lists.get(ms);
+    list?.leave(place);
+    if (list?.size !== 0) return;
+    list.stopTimer();
+    this.#lists.delete(ms);
+  }
+}

@@ -1,0 +1,81 @@
+import { clock } from '#platform';
+import { Queue } from '../channel/queue.js';
+
+/** How long all connections together may work before timers and other sockets get their turn. */
+const SLICE_MS = 4;
+/** The least that one of them gets of it, so that waking it is worth while. */
+const LEAST_SHARE_MS = 0.25;
+/** Reading the clock costs a third of a small message, so it is read after this many. */
+const [FIRST_STRIDE, LONGEST_STRIDE] = [4, 8];
+/** Past the slice, one that has not worked in this turn may still take a few frames, until the turn is this long. */
+const [QUIET_FRAMES, LONGEST_TURN_MS] = [4, 20];
+
+export interface Runnable {
+  /** Its turn has come, after `mayContinue` said no. */
+  resume(): void;
+}
+
+/** One slice of time for each turn of the event loop. Those that run out of it take turns at the next ones. */
+export class TimeSlice {
+  #fuel = FIRST_STRIDE;
+  #stride = FIRST_STRIDE;
+  /** Undefined until the clock is first read in a turn. */
+  #startedAt: number | undefined = undefined;
+  #deadline = 0;
+  readonly #waiting = new Queue<Runnable>();
+  /** How many of its `QUIET_FRAMES` each has used in this turn. */
+  readonly #used = new Map<Runnable, number>();
+  #latest: Runnable | undefined = undefined;
+
+  /** Call it before each frame. Only if it is true, ask `mayContinue`. */
+  isDue(): boolean {
+    return --this.#fuel < 0;
+  }
+
+  /** `false` means: stop until `resume` is called. */
+  mayContinue(runnable: Runnable): boolean {
+    const now = clock.now();
+    if (this.#startedAt === undefined) this.#start(now);
+    if (now < this.#deadline) {
+      if (this.#latest !== runnable) this.#noteWork(runnable);
+      this.#fuel = this.#stride - 1;
+      this.#stride = Math.min(this.#stride * 2, LONGEST_STRIDE);
+      return true;
+    }
+    this.#fuel = 0;
+    const used = this.#used.get(runnable) ?? 0;
+    const isQuiet = used < QUIET_FRAMES && now - (this.#startedAt as number) < LONGEST_TURN_MS;
+    if (isQuiet) this.#used.set(runnable, used + 1);
+    else this.#waiting.push(runnable);
+    return isQuiet;
+  }
+
+  #noteWork(runnable: Runnable): void {
+    this.#latest = runnable;
+    this.#used.set(runnable, QUIET_FRAMES);
+  }
+
+  #start(now: number): void {
+    this.#startedAt = now;
+    this.#deadline = now + SLICE_MS;
+    clock.nextTurn(() => this.#endTurn());
+  }
+
+  #endTurn(): void {
+    this.#startedAt = this.#latest = undefined;
+    this.#used.clear();
+    this.#fuel = this.#stride = FIRST_STRIDE;
+    if (this.#waiting.size === 0) return;
+    let now = clock.now();
+    this.#start(now);
+    const end = this.#deadline;
+    for (let left = this.#waiting.size; left > 0 && now < end; left--, now = clock.now()) {
+      const runnable = this.#waiting.shift() as Runnable;
+      this.#deadline = Math.min(end, now + Math.max((end - now) / left, LEAST_SHARE_MS));
+      this.#fuel = this.#stride = 1;
+      this.#noteWork(runnable);
+      runnable.resume();
+    }
+    this.#deadline = end;
+  }
+}

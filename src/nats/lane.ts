@@ -1,0 +1,52 @@
+import { Queue } from '../channel/queue.js';
+import { OVERHEAD } from '../dispatch/budget.js';
+import type { Dispatcher } from '../dispatch/dispatcher.js';
+import { Inbox, type InboxOwner } from '../dispatch/inbox.js';
+import { PAUSES } from '../dispatch/pauses.js';
+import type { Responder } from '../dispatch/responder.js';
+import type { Runnable } from '../dispatch/time-slice.js';
+import type { Frame } from '../wire/frame.js';
+
+/** Stored messages that are handled one after another: one connection's, or one key's. */
+export class Lane implements InboxOwner, Runnable {
+  readonly inbox: Inbox;
+  readonly #waiting = new Queue<{ frame: Frame; responder: Responder }>();
+  readonly #onEmpty: () => void;
+  #running = false;
+
+  constructor(dispatcher: Dispatcher, onEmpty: () => void) {
+    this.inbox = new Inbox(dispatcher, this, undefined);
+    this.#onEmpty = onEmpty;
+  }
+
+  add(frame: Frame, responder: Responder): void {
+    this.inbox.dispatcher.route(frame).countReceived(1, frame.end - frame.start);
+    this.inbox.charge(OVERHEAD + frame.chunk.retain());
+    this.#waiting.push({ frame, responder });
+    this.onProgress();
+  }
+
+  resume(): void {
+    this.inbox.resume(PAUSES.time_slice);
+  }
+
+  onProgress(): void {
+    if (this.#running) return;
+    const { inbox } = this;
+    const { dispatcher } = inbox;
+    this.#running = true;
+    for (let next = this.#waiting.first; next !== undefined && inbox.isReady; next = this.#waiting.first) {
+      if (!inbox.aborted && dispatcher.slice.isDue() && !dispatcher.slice.mayContinue(this))
+        inbox.pause(PAUSES.time_slice);
+      else {
+        const { frame, responder } = next;
+        this.#waiting.shift();
+        dispatcher.route(frame).countReceived(-1, frame.end - frame.start);
+        inbox.discharge(OVERHEAD + frame.chunk.release());
+        inbox.start(frame, responder);
+      }
+    }
+    this.#running = false;
+    if (this.#waiting.size === 0 && inbox.pending === 0 && inbox.isReady) this.#onEmpty();
+  }
+}

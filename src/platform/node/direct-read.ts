@@ -1,0 +1,68 @@
+// Reads a plain socket through Node's `onread`, which leaves out the stream machinery and allows reads past 64 KiB.
+//
+// No buffer is written twice once it has been handed over, since `context.payload` may be read at any later time. A
+// usual read lands in one shared buffer and is copied out. A sender that fills that, to a sink that keeps up, gets a
+// large buffer of its own, which is handed over whole.
+import { Socket, type SocketConstructorOpts } from 'node:net';
+import type { Duplex } from 'node:stream';
+
+const LARGE_READ = 1024 * 1024;
+/** A socket's buffer cannot be taken back between reads, so only this many in a process have a large one. */
+const MOST_LARGE_READERS = 8;
+
+const shared = Buffer.allocUnsafeSlow(64 * 1024);
+const largeReaders = new Set<Socket>();
+/** Node asks for a socket's next buffer right after each of its reads, without saying which socket it is. */
+let nextBuffer: Buffer = shared;
+
+function takeNextBuffer(): Buffer {
+  const buffer = nextBuffer;
+  nextBuffer = shared;
+  return buffer;
+}
+
+function stopLargeReads(this: Socket): void {
+  if (largeReaders.delete(this)) this.off('close', stopLargeReads);
+}
+
+function mayReadLarge(socket: Socket): boolean {
+  if (largeReaders.has(socket)) return true;
+  if (largeReaders.size >= MOST_LARGE_READERS || socket.destroyed) return false;
+  largeReaders.add(socket.on('close', stopLargeReads));
+  return true;
+}
+
+type OnData = (this: Duplex, bytes: Uint8Array) => boolean;
+const ON_DATA = Symbol('onData');
+
+function callback(this: Socket & { [ON_DATA]: OnData }, size: number, buffer: Buffer): boolean {
+  const handsOver = size * 2 >= LARGE_READ;
+  const bytes = handsOver ? buffer.subarray(0, size) : Buffer.allocUnsafeSlow(size);
+  if (!handsOver) buffer.copy(bytes, 0, 0, size);
+  const keepsUp = this[ON_DATA](bytes);
+  if (keepsUp && size >= shared.length && mayReadLarge(this)) {
+    nextBuffer = handsOver || buffer === shared ? Buffer.allocUnsafeSlow(LARGE_READ) : buffer;
+  } else if (buffer === shared && largeReaders.size > 0) {
+    // Only now, since until this read the sink may have held the last large one.
+    stopLargeReads.call(this);
+  }
+  return true;
+}
+
+/**
+ * Returns the socket to use from now on. Node takes `onread` only when a socket is made, so its private handle moves to
+ * a new one. Where that cannot be done, the socket comes back as it is, and gives `data` events.
+ */
+export function readDirectly(socket: Duplex, onData: OnData): Duplex {
+  const { _handle: handle } = socket as { _handle?: { useUserBuffer?: unknown } | null };
+  const isPlain = Object.getPrototypeOf(socket) === Socket.prototype && !socket.readableDidRead;
+  const isNode = !('bun' in process.versions || 'deno' in process.versions);
+  if (!isNode || !isPlain || socket.readableLength > 0 || typeof handle?.useUserBuffer !== 'function') return socket;
+  Object.assign(socket, { _handle: null }).destroy();
+  const options = { handle, allowHalfOpen: true, onread: { buffer: takeNextBuffer, callback } };
+  return Object.assign(new Socket(options as SocketConstructorOpts), { [ON_DATA]: onData });
+}
+
+export function isReadDirectly(socket: Duplex): boolean {
+  return ON_DATA in socket;
+}

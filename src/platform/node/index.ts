@@ -1,0 +1,32 @@
+import * as buffer from 'node:buffer';
+import { setMaxListeners } from 'node:events';
+import * as types from 'node:util/types';
+import type { Platform } from '../types.js';
+import { stderrLogger } from './logger.js';
+
+const node: Platform = {
+  // The globals are looked up at each call, so that a test's fake timers drive this clock.
+  clock: {
+    now: () => performance.now(),
+    setTimer: (callback, ms, background) => (background ? setTimeout(callback, ms).unref() : setTimeout(callback, ms)),
+    clearTimer: (timer) => clearTimeout(timer as NodeJS.Timeout),
+    nextTurn: (callback) => void setImmediate(callback),
+    endOfTick: (callback) => process.nextTick(callback),
+    afterMicrotasks: (callback) => queueMicrotask(() => process.nextTick(callback)),
+  },
+  defaultLogger: stderrLogger,
+  allocate: (size, pooled) => (pooled ? Buffer.allocUnsafe(size) : Buffer.allocUnsafeSlow(size)),
+  asBytes: (bytes) => (Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)),
+  viewOf: (memory, offset, length) => Buffer.from(memory, offset, length),
+  copyBytes: (source, start, end, target, at) => Buffer.prototype.copy.call(source, target, at, start, end),
+  decodeUtf8: (bytes, start, end) => (bytes as Buffer).toString(undefined, start, end),
+  encodeUtf8: (text, target, at) => void (target as Buffer).write(text, at),
+  utf8Length: Buffer.byteLength,
+  isUtf8: buffer.isUtf8,
+  isUint8Array: types.isUint8Array,
+  isMap: types.isMap,
+  allowManyListeners: (signal) => setMaxListeners(0, signal),
+};
+
+export const { clock, defaultLogger, allocate, asBytes, viewOf, copyBytes } = node;
+export const { decodeUtf8, encodeUtf8, utf8Length, isUtf8, isUint8Array, isMap, allowManyListeners } = node;

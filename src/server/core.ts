@@ -1,0 +1,193 @@
+import type { Endpoint } from '../connection/link.js';
+import { OutputPool } from '../connection/output-pool.js';
+import { Deadlines } from '../dispatch/deadlines.js';
+import { type Delivery, OPENED } from '../dispatch/delivery.js';
+import { Dispatcher } from '../dispatch/dispatcher.js';
+import { callHook, reportFailure } from '../dispatch/failures.js';
+import type { Failure } from '../dispatch/handler.js';
+import type { Reply } from '../dispatch/reply.js';
+import { isThenable } from '../dispatch/running.js';
+import { Tally } from '../dispatch/tally.js';
+import { peerError, printable, TagwireError } from '../errors.js';
+import { Log } from '../platform/log.js';
+import type { NodeStream } from '../platform/node/stream.js';
+import type { MessageType, Untyped } from '../schema/message-type.js';
+import { diagnose } from '../wire/diagnose.js';
+import type { Wire } from '../wire/wire.js';
+import { Connection, type Origin, peerOf } from './connection.js';
+import { ConnectionCounter } from './connection-counter.js';
+import { DeadLetters } from './dead-letters.js';
+import { type Limits, limitsOf } from './limits.js';
+import type { ServerOptions } from './options.js';
+import { Registry } from './registry.js';
+import { ServerLink } from './server-link.js';
+import { Sweep } from './sweep.js';
+
+/** How tagwire's own tools watch a server beside the application's hooks. */
+export interface Observer {
+  opened?(link: ServerLink): void;
+  failed?(failure: Failure<Connection>): void;
+  /** Also for a peer that was turned away before it had a connection. */
+  closed?(origin: Origin, reason: string, error: Error | undefined): void;
+}
+
+/** What a server's connections share. */
+export class ServerCore implements Endpoint {
+  readonly options: ServerOptions<Untyped>;
+  readonly limits: Limits;
+  readonly log: Log;
+  readonly dispatcher: Dispatcher;
+  readonly outputs = new OutputPool();
+  readonly deadlines = new Deadlines();
+  readonly counter: ConnectionCounter;
+  readonly deadLetters: DeadLetters | undefined;
+  readonly registry = new Registry();
+  /** A link stays until its last handler has returned. */
+  readonly links = new Set<ServerLink>();
+  readonly closes = new Tally();
+  readonly observers = new Set<Observer>();
+  /** The promises that `onClose` has returned and not settled. */
+  readonly closeHooks = new Set<PromiseLike<unknown>>();
+  shuttingDown = false;
+
+  readonly #sweep: Sweep;
+  #onEmpty: (() => void) | undefined = undefined;
+  #lastId = 0;
+  #shedding = false;
+
+  constructor(options: ServerOptions<Untyped>) {
+    this.options = options;
+    this.limits = limitsOf(options.limits);
+    this.log = new Log(options.logger);
+    this.counter = new ConnectionCounter(this.limits);
+    const { maxBufferedBytes, maxDecodedObjects } = this.limits;
+    this.dispatcher = new Dispatcher({
+      direction: 'toServer',
+      maxBufferedBytes,
+      maxDecodedObjects,
+      guard: options.guard,
+      validate: options.validate,
+      onFailure: (failure, delivery) => this.#report(failure, delivery),
+    });
+    this.#sweep = new Sweep(this.links, this.limits);
+    this.deadLetters = options.deadLetters === undefined ? undefined : new DeadLetters(options.deadLetters, this.log);
+  }
+
+  stopOpening(): void {
+    this.shuttingDown = true;
+  }
+
+  /** Resolves once it has no links. */
+  async emptied(): Promise<void> {
+    if (this.links.size === 0) return;
+    await new Promise<void>((resolve) => {
+      this.#onEmpty = resolve;
+    });
+  }
+
+  /** Starts serving a stream whose handshakes are done, unless a limit refuses it. */
+  open(stream: NodeStream, wire: Wire, origin: Origin): Connection | undefined {
+    const refusal = this.shuttingDown
+      ? peerError('shutdown', 'the server is shutting down')
+      : this.counter.enter(origin.remoteAddress);
+    if (refusal !== undefined) {
+      this.turnAway(stream, origin, refusal);
+      return undefined;
+    }
+    const link = new ServerLink(this, stream, wire, new Connection(++this.#lastId, origin));
+    this.links.add(link);
+    this.#sweep.start();
+    for (const observer of this.observers) observer.opened?.(link);
+    link.begin();
+    return link.connection;
+  }
+
+  turnAway(stream: { destroy(): void }, origin: Origin, error: TagwireError): void {
+    stream.destroy();
+    this.#noteClose(origin, error.code, error.code === 'shutdown' || error.code === 'end' ? undefined : error);
+  }
+
+  /** The last step of a link's life. */
+  finish(link: ServerLink): void {
+    this.retire(link);
+    const { onClose } = this.options;
+    const { reason = 'closed', error } = link.lifecycle;
+    const result = onClose && callHook(this.log, 'onClose', () => onClose(link.connection, reason, error));
+    if (!isThenable(result)) return;
+    this.closeHooks.add(result);
+    result.then(() => this.closeHooks.delete(result));
+  }
+
+  /** Stops counting a link. At the shutdown deadline this comes before its stuck handler has returned. */
+  retire(link: ServerLink): void {
+    if (!this.links.delete(link)) return;
+    const { connection, input, lateFrames } = link;
+    const { reason = 'closed', error } = link.lifecycle;
+    this.counter.leave(connection.remoteAddress);
+    this.#noteClose(connection, reason, error);
+    if (error === undefined && (lateFrames > 0 || input.discarded > 0)) {
+      const fields = { peer: peerOf(connection), reason, frames: lateFrames, bytes: input.discarded };
+      this.log.limited('warn', 'discarded', () => [
+        fields,
+        'input that came as the connection was closing was not handled',
+      ]);
+    }
+    if (this.links.size > 0) return;
+    this.#sweep.stop();
+    this.#onEmpty?.();
+  }
+
+  #noteClose(origin: Origin, reason: string, error: Error | undefined): void {
+    this.closes.add(reason);
+    for (const observer of this.observers) observer.closed?.(origin, reason, error);
+    const fields = { peer: peerOf(origin), reason };
+    // A reset between frames is how health checks and phones leave.
+    if (error === undefined || (reason === 'reset' && !(error instanceof TagwireError))) {
+      this.log.logger.debug(fields, 'connection closed');
+    } else {
+      const err = reason === 'connect_failed' ? error : undefined;
+      this.log.limited('warn', reason, () => [{ ...fields, err }, `connection closed: ${printable(error.message)}`]);
+    }
+  }
+
+  #report(failure: Failure<Connection>, delivery: Delivery): Reply | undefined {
+    const { connection } = failure;
+    if (delivery.position === 0 && delivery.call === undefined) diagnoseFirst(failure, delivery);
+    for (const observer of this.observers) observer.failed?.(failure);
+    if (this.deadLetters !== undefined && this.#mayStore(failure, delivery)) this.deadLetters.add(failure);
+    const where = (): object => ({ peer: peerOf(connection), key: connection.key, position: delivery.position });
+    return reportFailure(this.log, failure, where, this.options.onFailure);
+  }
+
+  /** A replay would take a message past the guard, so one that never reached the guard is put to it now. */
+  #mayStore({ type, connection, code }: Failure<Connection>, delivery: Delivery): boolean {
+    if (!delivery.consumer.settings.deadLetters) return false;
+    if (delivery.state & OPENED) return true;
+    const unstarted = code === 'dropped' || code === 'connection_closed' || code === 'shutdown';
+    return unstarted && this.dispatcher.refusalOf(type as MessageType, connection) === undefined;
+  }
+
+  /** Closes the largest backlogs until the total is within its limit. */
+  shedBacklogs(): void {
+    if (this.#shedding) return;
+    this.#shedding = true;
+    const most = this.limits.maxTotalWriteBytes;
+    const backlogs = Array.from(this.links, (link) => ({ link, unsent: link.countUnsent() }));
+    for (const { link, unsent } of backlogs.filter((each) => each.unsent > 0).sort((a, b) => b.unsent - a.unsent)) {
+      if (this.outputs.unsent <= most) break;
+      const why = `its ${unsent} unsent bytes were the largest backlog, and maxTotalWriteBytes is ${most}`;
+      link.destroy('slow_reader', peerError('slow_reader', why));
+    }
+    this.#shedding = false;
+  }
+}
+
+/** A first frame that means nothing is usually a header that was misread, and its chunk starts with that header. */
+function diagnoseFirst({ code, type, error, connection }: Failure<Connection>, { chunk }: Delivery): void {
+  const { wire } = Connection.linkOf(connection);
+  // What a `Framing` has unpacked may have left the chunk behind.
+  const hasHeader = wire.layout !== undefined || (type === undefined && code === 'bad_payload');
+  if (hasHeader && (code === 'unknown_type' || code === 'bad_payload')) {
+    error.message += diagnose(chunk.bytes, wire.headers, true);
+  }
+}

@@ -1,0 +1,44 @@
+import type { ServerLink } from './server-link.js';
+
+/** Which connection holds which key, and which are in which group. Only open connections are here. */
+export class Registry {
+  readonly claims = new Map<string, ServerLink>();
+  /** An empty group is forgotten, so names that peers choose cannot pile up. */
+  readonly groups = new Map<string, Set<ServerLink>>();
+  readonly #memberships = new Map<ServerLink, Set<string>>();
+
+  /** `previousKey` is what it claimed last. */
+  claim(link: ServerLink, key: string, previousKey: string | undefined): boolean {
+    this.#unclaim(link, previousKey);
+    if (link.closed) return false;
+    const holder = this.claims.get(key);
+    this.claims.set(key, link);
+    holder?.close('replaced');
+    return true;
+  }
+
+  join(link: ServerLink, name: string): boolean {
+    if (link.closed) return false;
+    this.groups.set(name, (this.groups.get(name) ?? new Set<ServerLink>()).add(link));
+    this.#memberships.set(link, (this.#memberships.get(link) ?? new Set<string>()).add(name));
+    return true;
+  }
+
+  leave(link: ServerLink, name: string): boolean {
+    const members = this.groups.get(name);
+    if (!members?.delete(link)) return false;
+    if (members.size === 0) this.groups.delete(name);
+    this.#memberships.get(link)?.delete(name);
+    return true;
+  }
+
+  remove(link: ServerLink): void {
+    this.#unclaim(link, link.connection.key);
+    for (const name of this.#memberships.get(link) ?? []) this.leave(link, name);
+    this.#memberships.delete(link);
+  }
+
+  #unclaim(link: ServerLink, key: string | undefined): void {
+    if (key !== undefined && this.claims.get(key) === link) this.claims.delete(key);
+  }
+}

@@ -1,0 +1,92 @@
+import type { Codec } from '../codec/codec.js';
+import { Chunk, NO_BYTES } from '../codec/read.js';
+import type { TagwireError } from '../errors.js';
+
+/** A frame's fields other than its length and type, by name. */
+export type HeaderFields = Readonly<Record<string, unknown>>;
+
+/** What a peer may be told about a failure. */
+export interface Status {
+  readonly code: string;
+  readonly message: string;
+}
+
+/** Where a frame's other fields are. Those of a wrapper stay bytes until `readHeader` is called. */
+export interface HeaderSource {
+  readonly chunk: Chunk;
+  readonly fields: HeaderFields | undefined;
+  /** Set while the wrapper has fields that are not in `fields` yet. They are known to decode. */
+  readonly headerCodec: Codec | undefined;
+  readonly wrapperStart: number;
+  readonly wrapperEnd: number;
+}
+
+/** A cursor, which a decoder fills with one frame after another. Copy what you keep. */
+export interface Frame extends HeaderSource {
+  /** A `Call` or a `Result` is a message, with `call` set. */
+  isControl: boolean;
+  /** The type's id, or its full name where a route gives that. */
+  key: number | string;
+  /** The message is `chunk` from `start` to `end`. */
+  chunk: Chunk;
+  start: number;
+  end: number;
+  /** Where the whole frame starts in `chunk`, or -1 if it cannot be read from there a second time; and its size. */
+  at: number;
+  size: number;
+  /** Its place among its connection's messages, from 0. */
+  position: number;
+  call: number | undefined;
+  /** The rest of the `Result` that it came in. */
+  result: { hasReply: boolean; more: boolean; error: Status | undefined } | undefined;
+  /** Why it could not be unwrapped. It is then left whole. */
+  fault: TagwireError | undefined;
+  fields: HeaderFields | undefined;
+  headerCodec: Codec | undefined;
+  wrapperStart: number;
+  wrapperEnd: number;
+  /** For a oneof's arm: the wrapper's type, whose handler takes the arms that have none. */
+  wrapperType: string | undefined;
+  /** Whether several arms have its type, so that only the wrapper tells them apart. */
+  isAmbiguous: boolean;
+}
+
+const NO_CHUNK = new Chunk(NO_BYTES);
+
+export function createFrame(): Frame {
+  return {
+    isControl: false,
+    key: 0,
+    chunk: NO_CHUNK,
+    start: 0,
+    end: 0,
+    at: 0,
+    size: 0,
+    position: 0,
+    call: undefined,
+    result: undefined,
+    fault: undefined,
+    fields: undefined,
+    headerCodec: undefined,
+    wrapperStart: 0,
+    wrapperEnd: 0,
+    wrapperType: undefined,
+    isAmbiguous: false,
+  };
+}
+
+/** Makes an arm's frame that of its whole wrapper. */
+export function widen(frame: Frame): Frame {
+  frame.key = frame.wrapperType as string;
+  frame.start = frame.wrapperStart;
+  frame.end = frame.wrapperEnd;
+  frame.wrapperType = undefined;
+  return frame;
+}
+
+export function readHeader(source: HeaderSource, maxObjects = 2 ** 24): HeaderFields | undefined {
+  const { fields, headerCodec } = source;
+  if (headerCodec === undefined) return fields;
+  const own = headerCodec.read(source.chunk, source.wrapperStart, source.wrapperEnd, maxObjects) as HeaderFields;
+  return fields === undefined ? own : { ...fields, ...own };
+}

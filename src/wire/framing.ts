@@ -1,0 +1,68 @@
+import { Chunk } from '../codec/read.js';
+import { peerError, type TagwireError, toError } from '../errors.js';
+import type { Bytes } from '../platform/types.js';
+import type { Frame, HeaderFields } from './frame.js';
+import type { HeaderReader } from './layout.js';
+
+/** A framing that no layout string can say, such as one with a checksum. Pass it as `layout`. */
+export interface Framing {
+  /**
+   * The size of the whole frame that `bytes` starts with, or `undefined` until more bytes tell; 64 KiB must be enough.
+   * Throwing closes the connection with `bad_header`.
+   */
+  measure(bytes: Bytes): number | undefined;
+  /** Takes one whole frame apart. `type` is an id or a full type name; without one, a route decides. It may throw too. */
+  unpack(frame: Bytes): { type?: number | string; payload: Uint8Array; header?: HeaderFields };
+  /** Makes one whole frame. In a reply, `header` is what `unpack` gave for the request. */
+  pack(frame: {
+    id: number | undefined;
+    typeName: string;
+    payload: Bytes;
+    header: HeaderFields | undefined;
+  }): Uint8Array;
+}
+
+const MOST_UNMEASURED = 64 * 1024;
+
+/** A throw from a user's framing means that the peer's bytes are wrong. */
+function badHeader(thrown: unknown): TagwireError {
+  return Object.assign(peerError('bad_header', toError(thrown).message), { cause: thrown });
+}
+
+/** Reads each of a `Framing`'s frames whole, as a payload with no header. */
+export function wholeFrames(framing: Framing): HeaderReader {
+  return {
+    text: 'a custom framing',
+    magic: undefined,
+    read(chunk, start, end, into) {
+      try {
+        const size = framing.measure(chunk.slice(start, end));
+        if (size === undefined && end - start <= MOST_UNMEASURED) return false;
+        if (size === undefined) throw new Error(`no frame ends within ${MOST_UNMEASURED} bytes`);
+        if (!Number.isInteger(size) || size < 1) throw new Error(`the framing measured a frame of ${size} bytes`);
+        into.headerSize = 0;
+        into.payloadSize = size;
+        return true;
+      } catch (thrown) {
+        throw badHeader(thrown);
+      }
+    },
+  };
+}
+
+/** Narrows a whole frame to its payload. `unpack` may change the bytes, so it sees each frame only once. */
+export function unpack(framing: Framing, frame: Frame, hasRoute: boolean): void {
+  frame.at = -1;
+  try {
+    const { type, payload, header } = framing.unpack(frame.chunk.slice(frame.start, frame.end));
+    if (type === undefined && !hasRoute) throw new Error('the framing gave no type, and there is no route');
+    const offset = frame.chunk.offsetOf(payload);
+    if (offset < 0) frame.chunk = new Chunk(payload);
+    frame.start = Math.max(offset, 0);
+    frame.end = frame.start + payload.length;
+    frame.key = type ?? 0;
+    frame.fields = header;
+  } catch (thrown) {
+    frame.fault = badHeader(thrown);
+  }
+}

@@ -1,0 +1,144 @@
+import { allocate, copyBytes } from '#platform';
+import { CompiledCodec } from '../codec/codec.js';
+import { Chunk, length, short, skip, state } from '../codec/read.js';
+import { wireTypeOf } from '../codec/scalars.js';
+import type { FieldShape, MessageShape } from '../codec/shape.js';
+import { TagwireError } from '../errors.js';
+import { infoOf, type MessageType } from '../schema/message-type.js';
+import type { Frame } from './frame.js';
+import { checkHeader, echoed, echoesOf, type Router, refuse, shapeOf, skipping } from './route.js';
+
+interface Arm {
+  /** Its type's name, unless it is a scalar or a group. */
+  readonly name: string | undefined;
+  readonly isShared: boolean;
+}
+
+/** The members of the wrapper's largest oneof. Any other oneof is part of the header. */
+function armsOf(shape: MessageShape): FieldShape[] {
+  const [arms] = shape.fields
+    .map(({ oneof }) => shape.fields.filter((field) => oneof !== undefined && field.oneof === oneof))
+    .sort((a, b) => b.length - a.length);
+  if (arms?.length > 0) return arms;
+  throw new TagwireError('bad_option', `${shape.name} has no oneof; route it as { message } or { envelope }`);
+}
+
+function typeNameOf({ type, delimited }: FieldShape): string | undefined {
+  return typeof type === 'string' || delimited ? undefined : type.name;
+}
+
+/** Finds the arm in place, so that the guard runs before it is decoded, and it is decoded once. */
+export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: readonly string[] | undefined): Router {
+  const shape = shapeOf(incoming);
+  const { typeName } = incoming;
+  const arms = armsOf(shape);
+  const names = arms.map(typeNameOf);
+  const headerCodec = new CompiledCodec(skipping(shape, arms));
+  // A field that comes with any other wire type is an unknown field.
+  const byTag: (Arm | undefined)[] = [];
+  for (const [index, name] of names.entries()) {
+    const tag = arms[index].number * 8 + wireTypeOf(arms[index]);
+    byTag[tag] = { name, isShared: names.indexOf(name) !== names.lastIndexOf(name) };
+  }
+  // An echoed field that holds 0 is not on the wire, and still identifies its request.
+  const isEchoing = echoesOf(shape, echo).length > 0;
+  const hasRequired = shape.fields.some(({ rule }) => rule === 'required');
+  const echoes = echoesOf(shapeOf(outgoing), echo);
+  const outgoingArms = new Map<string | undefined, FieldShape[]>();
+  for (const arm of armsOf(shapeOf(outgoing))) {
+    outgoingArms.set(typeNameOf(arm), [...(outgoingArms.get(typeNameOf(arm)) ?? []), arm]);
+  }
+
+  function open(frame: Frame, maxObjects: number): void {
+    const { start, end } = frame;
+    const { bytes } = frame.chunk;
+    let chosen: Arm | undefined;
+    let from = start;
+    let to = start;
+    /** Pairs of offsets, where the last arm comes in several parts, which merge. */
+    let parts: number[] | undefined;
+    let hasHeader = isEchoing;
+    let mayBeDamaged = hasRequired;
+    for (let position = start; position < end; ) {
+      const tag = short(bytes, position, end);
+      const arm = byTag[tag >>> 0];
+      if (arm === undefined || arm.name === undefined) {
+        position = skip(bytes, state.position, end, tag, 0);
+        if (arm !== undefined) chosen = arm;
+        else hasHeader = true;
+        mayBeDamaged ||= arm === undefined && (tag & 6) === 2;
+        continue;
+      }
+      frame.key = arm.name;
+      const size = length(bytes, state.position, end);
+      if (arm === chosen) parts ??= [from, to];
+      else parts = undefined;
+      chosen = arm;
+      from = state.position;
+      to = position = from + size;
+      parts?.push(from, to);
+    }
+    frame.wrapperStart = start;
+    frame.wrapperEnd = end;
+    frame.headerCodec = hasHeader === true || hasRequired === true ? headerCodec : undefined;
+    if (mayBeDamaged === true) checkHeader(frame, to - from, maxObjects);
+    if (chosen === undefined || chosen.name === undefined) {
+      frame.key = typeName;
+      frame.wrapperType = undefined;
+      return;
+    }
+    frame.wrapperType = typeName;
+    frame.isAmbiguous = chosen.isShared;
+    frame.start = from;
+    frame.end = to;
+    if (parts !== undefined) merge(frame, parts);
+  }
+
+  return {
+    echoes,
+    open(frame, maxObjects) {
+      try {
+        open(frame, maxObjects);
+      } catch (thrown) {
+        refuse(frame, thrown, typeName);
+      }
+    },
+    write(writer, type, message, header) {
+      const { codec } = infoOf(type);
+      const echoing = echoes.length > 0 && header !== undefined;
+      if (type.typeName === outgoing.typeName) {
+        const isBytes = message instanceof Uint8Array;
+        codec.write(writer, echoing && !isBytes ? { ...(message as object), ...echoed(echoes, header) } : message);
+        return;
+      }
+      const [arm, second] = outgoingArms.get(type.typeName) ?? [];
+      if (arm === undefined || second !== undefined) {
+        const problem = arm ? `is both ${arm.name} and ${second.name} in` : 'is no arm of';
+        throw new TagwireError(
+          'bad_message',
+          `${type.typeName} ${problem} ${outgoing.typeName}; send the wrapper itself`,
+        );
+      }
+      infoOf(outgoing).codec.write(writer, echoed(echoes, header));
+      writer.uint32(arm.number * 8 + 2);
+      const mark = writer.gap(1);
+      codec.write(writer, message);
+      writer.close(mark);
+    },
+  };
+}
+
+/** Moves a frame to a chunk of its own, which holds its wrapper and then its arm in one piece. */
+function merge(frame: Frame, parts: number[]): void {
+  const ranges = [frame.wrapperStart, frame.wrapperEnd].concat(parts);
+  const merged = allocate(2 * (frame.wrapperEnd - frame.wrapperStart));
+  let end = 0;
+  for (let index = 0; index < ranges.length; index += 2) {
+    end += copyBytes(frame.chunk.bytes, ranges[index], ranges[index + 1], merged, end);
+  }
+  frame.start = frame.wrapperEnd = frame.wrapperEnd - frame.wrapperStart;
+  frame.wrapperStart = 0;
+  frame.end = end;
+  frame.chunk = new Chunk(merged);
+  frame.at = -1;
+}
