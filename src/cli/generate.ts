@@ -1,7 +1,7 @@
 import { relative } from 'node:path';
 import { copyProtos, type Generated, generate, watch } from '../codegen/index.js';
 import { GROUPS, pick, type Settings } from './settings.js';
-import { interrupted, say } from './terminal.js';
+import { interrupted, say, warn } from './terminal.js';
 import { usage } from './usage.js';
 
 function report({ written, removed }: Generated): void {
@@ -11,17 +11,22 @@ function report({ written, removed }: Generated): void {
 }
 
 export async function run(settings: Settings): Promise<number> {
-  const { out, proto, check = false } = settings;
-  const onlyCopies = settings.copyProtos !== undefined && out === undefined && !settings.watch;
-  if (!onlyCopies && out === undefined) throw usage('generate needs --out, the folder for the generated code');
+  const { proto, check = false } = settings;
+  const hasOutput = settings.out !== undefined || settings.cIds !== undefined;
+  const onlyCopies = settings.copyProtos !== undefined && !hasOutput && !settings.watch;
+  if (!onlyCopies && !hasOutput) throw usage('generate needs --out, the folder for the generated code');
   if (!onlyCopies && proto === undefined) throw usage('generate needs --proto, a .proto file or a folder of them');
   if (check && settings.watch) throw usage('--watch and --check cannot be used together; choose one');
 
   const copied = settings.copyProtos === undefined ? [] : await copyProtos(settings.copyProtos, { check });
   if (copied.length > 0 || onlyCopies) report({ written: copied, removed: [] });
-  if (out === undefined || proto === undefined) return 0;
+  if (!hasOutput || proto === undefined) return 0;
 
-  const options = { ...pick(settings, [...GROUPS.Schema, 'lock', 'acceptIdChanges', 'check']), out, proto };
+  const options = {
+    ...pick(settings, [...GROUPS.Schema, 'out', 'cIds', 'prune', 'lock', 'acceptIdChanges', 'check']),
+    proto,
+    onWarning: warn,
+  };
   if (!settings.watch) report(await generate(options));
   else {
     const stop = new AbortController();

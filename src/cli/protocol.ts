@@ -1,11 +1,12 @@
-import { join } from 'node:path';
 import { schema as bundled } from '../gen/index.js';
 import { type Direction, infoOf, type MessageClass } from '../schema/message-type.js';
+import { packagePath } from '../schema/package-path.js';
 import type { Schema } from '../schema/schema.js';
 import { DEFAULT_LAYOUT } from '../wire/items.js';
 import type { Route } from '../wire/route.js';
 import type { WireOptions } from '../wire/wire.js';
 import { GROUPS, pick, type Settings } from './settings.js';
+import { warn } from './terminal.js';
 import { usage } from './usage.js';
 
 /** A schema, and how its messages look on the wire. */
@@ -19,12 +20,9 @@ export class Protocol {
   static async load(settings: Settings): Promise<Protocol> {
     const options = pick(settings, GROUPS.Schema);
     if (Object.keys(options).length === 0) return new Protocol(bundled, settings);
-    const [{ loadSchema }, { bundledProtoFolder }] = await Promise.all([
-      import('../schema/load.js'),
-      import('../schema/parse.js'),
-    ]);
-    const proto = options.proto ?? join(bundledProtoFolder(), 'kotancode');
-    return new Protocol(await loadSchema({ ...options, proto }), settings);
+    const { loadSchema } = await import('../schema/load.js');
+    const proto = options.proto ?? packagePath('tagwire', 'proto', 'kotancode');
+    return new Protocol(await loadSchema({ ...options, proto, onWarning: warn }), settings);
   }
 
   private constructor(schema: Schema, settings: Settings) {

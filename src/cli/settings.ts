@@ -24,12 +24,14 @@ const ADDRESS = {
 };
 
 const SCHEMA = {
-  proto: setting('--proto <path>', paths, '.proto file, or a folder of them; repeatable'),
+  proto: setting('--proto <path>', paths, '.proto file, a folder of them, or a .binpb descriptor set; repeatable'),
   include: setting('-I, --include <dir>', paths, 'folder to look for imports in; repeatable'),
   ids: setting('--id <name=n>', kinds.ids, "a message's type id, or TOSERVER:TOCLIENT; repeatable"),
   idOption: setting('--id-option <name>', kinds.idOption, 'message option that holds ids, or TOSERVER:TOCLIENT'),
   idField: setting('--id-field <name>', text, 'field whose declared default is the id'),
+  idEnum: setting('--id-enum <name>', text, "enum whose values' names end in the messages' names"),
   replies: setting('--reply <name=reply>', kinds.replies, 'the type that answers a message; repeatable'),
+  serviceReplies: setting('--service-replies', toggle, "take reply types from the services' rpcs"),
 };
 
 const WIRE = {
@@ -176,6 +178,8 @@ export const SETTINGS = {
   json: setting('--json', toggle, 'print the result as JSON', false),
 
   out: setting('-o, --out <dir>', path, 'folder to write index.ts into'),
+  cIds: setting('--c-ids <file>', path, 'write the ids as a C header'),
+  prune: setting('--prune', toggle, 'leave out the types that only options use'),
   check: setting('--check', toggle, 'write nothing, and fail if the code or the id lock is out of date', false),
   watch: setting('--watch', toggle, 'generate again after each change', false),
   lock: setting('--lock <file>', path, 'the id lock (default: ids.lock.json in --out)'),

@@ -44,6 +44,10 @@ export function say(text: string, tone?: 'error'): void {
   process.stderr.write(`${lead}${text.split('\n').map(printable).join('\n')}\n`);
 }
 
+export function warn(text: string): void {
+  say(`warning: ${text}`);
+}
+
 export function count(amount: number, noun: string): string {
   return `${amount} ${noun}${amount === 1 ? '' : 's'}`;
 }

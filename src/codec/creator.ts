@@ -1,7 +1,7 @@
 // Compiles what `new T(init)` does: it fills in what the init leaves out, at every depth. Values are checked when
 // they are encoded, since a property can be assigned at any time; so a wrong one is passed on here as it is.
 import { builderOf, createCompiler, get, quote, type Scope } from './compiler.js';
-import { emitMisnomer, isRecord } from './encoder.js';
+import { emitMisnomer, emitStrict, isRecord } from './encoder.js';
 import { fail, MAX_DEPTH, tooDeep } from './fault.js';
 import { NO_BYTES } from './read.js';
 import { absent } from './scalars.js';
@@ -25,6 +25,7 @@ export const creatorOf = createCompiler<Creator>(runtime, (shape, scope) => {
   return `function create(init, depth) {
     if (depth > 0 && (init instanceof ${builder} || !isRecord(init))) return init;
     if (depth > ${MAX_DEPTH}) tooDeep();
+    ${emitStrict('init', shape, scope)}
     ${shape.fields.map((field) => emitMisnomer('init', field)).join('\n')}
     let x;
     const message = new ${builder}(${values});

@@ -1,7 +1,8 @@
 // Compiles one encode function for each message type. It checks each value as it writes it, in field-number order.
 import { isMap, isUint8Array } from '#platform';
+import { suggest } from '../errors.js';
 import { createCompiler, get, quote, type Scope } from './compiler.js';
-import { expected, fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
+import { expected, Fault, fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
 import { isMember, SCALARS, wireTypeOf } from './scalars.js';
 import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from './shape.js';
 import { UNKNOWN, writeUnknown } from './unknown.js';
@@ -31,6 +32,7 @@ export const encoderOf = createCompiler<Encoder>(runtime, (shape, scope) => {
     if (m === undefined || m === null || !(${usual} || isRecord(m))) {
       expected('an object with the fields of the message', m);
     }
+    ${emitStrict('m', shape, scope)}
     let name, index;
     try {
       ${oneofs.map(([name, members], slot) => emitOneof(shape, name, members, `o${slot}`, scope)).join('\n')}
@@ -48,16 +50,38 @@ function emitOneof(shape: MessageShape, name: string, members: FieldShape[], loc
   const properties = propertiesOf(shape);
   const loose = cases
     .filter((member) => !properties.has(member))
-    .map((member) => {
-      const advice = `give ${member} as ${name}: { $case: '${member}', value }`;
-      return `if (${get('m', member)} !== undefined) fail(${quote(advice)});`;
-    });
+    .map((member) => `if (${get('m', member)} !== undefined) fail(${quote(oneofAdvice(member, name))});`);
   return `name = ${quote(name)};
     const ${local} = ${get('m', name)} ?? undefined;
     if (${local} === undefined) { ${loose.join('\n')} }
     else if (!${scope.constant(new Set(cases))}.has(${local}.$case)) {
       fail(${quote(`expected { $case, value } with a $case of ${cases.join(', ')}`)});
     }`;
+}
+
+function oneofAdvice(member: string, oneof: string): string {
+  return `give ${member} as ${oneof}: { $case: '${member}', value }`;
+}
+
+/** For a strict type, refuses what would otherwise be left out unseen. Other types get no code. */
+export function emitStrict(object: string, shape: MessageShape, scope: Scope): string {
+  if (!shape.strict) return '';
+  const properties = propertiesOf(shape);
+  const check = (message: object): void => {
+    const typeName: unknown = Object.getPrototypeOf(message)?.constructor?.typeName;
+    if (typeof typeName === 'string' && typeName !== shape.name) fail(`expected a ${shape.name}, got a ${typeName}`);
+    for (const key in message) {
+      if (properties.has(key)) continue;
+      const oneof = shape.fields.find(({ name }) => name === key)?.oneof;
+      const reason = oneof === undefined ? unknownKey([...properties.keys()], key) : oneofAdvice(key, oneof);
+      throw locate(new Fault(reason), key, undefined, -1);
+    }
+  };
+  return `${scope.constant(check)}(${object});`;
+}
+
+export function unknownKey(names: string[], key: string): string {
+  return `there is no such field${suggest(key, names) || `; the fields are ${names.join(', ') || 'none'}`}`;
 }
 
 /** Catches `user_id` given in place of `userId`, which would be left out unseen. */

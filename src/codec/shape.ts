@@ -5,6 +5,8 @@ export interface MessageShape {
   readonly fields: FieldShape[];
   /** The numbers of extensions that are strings and must be UTF-8. They are checked, then kept as unknown fields. */
   readonly strictExtensions?: readonly number[];
+  /** Whether a key that is no field, or an instance of another type, is refused. */
+  readonly strict?: boolean;
   /** Decoded and constructed values inherit from it, so that `instanceof` holds. */
   readonly prototype: object;
   /** Set for a well-known type that appears as a plain value. Both conversions are shallow. */
@@ -61,7 +63,9 @@ export function propertiesOf(shape: MessageShape): Map<string, FieldShape[]> {
   const properties = new Map<string, FieldShape[]>();
   for (const field of shape.fields) {
     const name = field.oneof ?? field.name;
-    properties.set(name, [...(properties.get(name) ?? []), field]);
+    const fields = properties.get(name) ?? [];
+    properties.set(name, fields);
+    fields.push(field);
   }
   return properties;
 }

@@ -1,7 +1,8 @@
 // Writes each message's class, and the type of what its constructor and `encode` take.
 import protobuf from 'protobufjs';
 import { type FieldShape, propertiesOf } from '../codec/shape.js';
-import { nameOf, ownFields } from '../schema/reflection.js';
+import { nameOf, ownFields, propertyName } from '../schema/reflection.js';
+import { fieldsWithDefaults } from '../schema/shapes.js';
 import type { Model } from './model.js';
 import { propertyKey } from './names.js';
 import { namedType } from './selection.js';
@@ -32,10 +33,22 @@ export function declareClasses(model: Model): string[] {
       '  }',
       '}',
       ...docComment(model.comment(nameOf(type))),
-      `export const ${name}: $MessageClass<${name}, ${name}.Init, ${answer}> =`,
+      `export const ${name}: $MessageClass<${name}, ${name}.Init, ${answer}>${defaultsType(type, model)} =`,
       `  schema.type(${JSON.stringify(type.fullName)}) as never;`,
     ].join('\n');
   });
+}
+
+/** Says which of `defaults` are there. */
+function defaultsType(type: protobuf.Type, model: Model): string {
+  const members = new Map(
+    fieldsWithDefaults(type).map((field) => [
+      propertyKey(propertyName(field.protoName ?? field.name)),
+      valueType(field, model),
+    ]),
+  );
+  const lines = [...members].map(([key, value]) => `    readonly ${key}: ${value};\n`);
+  return lines.length === 0 ? '' : ` & {\n  readonly defaults: {\n${lines.join('')}  };\n}`;
 }
 
 function initProperty(type: protobuf.Type, property: string, fields: FieldShape[], model: Model): string[] {

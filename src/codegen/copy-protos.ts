@@ -1,14 +1,15 @@
 import { readdir, readFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { bundledProtoFolder } from '../schema/parse.js';
-import { readText, refuseOverwrite, refuseStale, toPath, writeText } from './files.js';
+import { packagePath } from '../schema/package-path.js';
+import { toPath } from '../schema/source/files.js';
+import { readText, refuseOverwrite, refuseStale, writeText } from './files.js';
 
 /**
  * Copies tagwire's options and control messages to `folder/tagwire/v1/`, for buf, protoc and other languages' builds.
  * Returns the files that were new or different. With `check` it writes nothing, and fails if there are any.
  */
 export async function copyProtos(folder: string | URL, { check = false }: { check?: boolean } = {}): Promise<string[]> {
-  const [from, to] = [bundledProtoFolder(), toPath(folder)].map((root) => join(root, 'tagwire', 'v1'));
+  const [from, to] = [packagePath('tagwire', 'proto'), toPath(folder)].map((root) => join(root, 'tagwire', 'v1'));
   const changed = new Map<string, string>();
   for (const name of (await readdir(from)).sort()) {
     const text = (await readFile(join(from, name), 'utf8')).replaceAll('\r\n', '\n');

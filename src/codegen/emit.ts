@@ -4,7 +4,6 @@ import type protobuf from 'protobufjs';
 import type { Bindings } from '../schema/ids.js';
 import { createSchema } from '../schema/schema.js';
 import { declareClasses } from './classes.js';
-import type { Comments } from './comments.js';
 import { declareInterfaces } from './interfaces.js';
 import { createModel } from './model.js';
 import { select } from './selection.js';
@@ -19,6 +18,9 @@ export interface EmitOptions {
   runtime?: string | undefined;
   /** Folders of the user's project, where ts-proto is looked for. */
   near: readonly string[];
+  /** Leaves out the types that only options use. */
+  prune?: boolean | undefined;
+  warn(message: string): void;
 }
 
 /** The first line of a generated file. It has the file's name, so that a user's renamed copy is not taken for ours. */
@@ -29,14 +31,18 @@ export function banner(name: string): string {
 export async function emit(
   root: protobuf.Root,
   bindings: Bindings,
-  comments: Comments,
-  { runtime = 'tagwire/runtime', near }: EmitOptions,
+  { runtime = 'tagwire/runtime', near, prune = false, warn }: EmitOptions,
 ): Promise<string> {
   // What would be refused when the generated code loads is refused now.
   createSchema(root, bindings);
   const bound = new Set([...bindings.ids.keys(), ...[...bindings.replies].flat()]);
-  const { exported, stored } = select(root, bound, runtime === OWN_RUNTIME);
-  const model = createModel(exported, bindings, comments);
+  const selection = select(root, bound, { isSelf: runtime === OWN_RUNTIME, prune });
+  if (selection.exported.length === 0) {
+    warn(
+      `${FILE} has no classes: the schema has no message or enum besides Google's and tagwire's, which are generated only where yours use them`,
+    );
+  }
+  const model = createModel(root, selection.exported, bindings);
   const classes = declareClasses(model);
   const renamed = [...model.names.values()].filter((name) => name.local !== name.exported);
   const imports = ['restoreSchema as $restoreSchema', 'type Schema as $Schema'];
@@ -47,7 +53,7 @@ export async function emit(
     `${banner(FILE)}\n/* eslint-disable */`,
     `import { ${imports.join(', ')} } from ${JSON.stringify(runtime)};`,
     await declareInterfaces(model, near),
-    `export const schema: $Schema = $restoreSchema(${print(storeSchema(stored, bindings), '')});`,
+    `export const schema: $Schema = $restoreSchema(${print(storeSchema(selection, bindings), '')});`,
     ...classes,
     renamed.map(({ local, exported }) => `export { ${local} as ${exported} };`).join('\n'),
   ];

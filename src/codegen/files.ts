@@ -1,13 +1,8 @@
 // Reading and writing the generator's own files.
 import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
-import { dirname, relative, resolve } from 'node:path';
-import { fileURLToPath } from 'node:url';
+import { dirname, relative } from 'node:path';
 import { TagwireError, toError } from '../errors.js';
 import { decodeText } from '../schema/text-file.js';
-
-export function toPath(place: string | URL): string {
-  return resolve(place instanceof URL ? fileURLToPath(place) : place);
-}
 
 /** A path as the user would type it. */
 export function shown(path: string): string {

@@ -1,17 +1,22 @@
 import { readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { checkKeys, TagwireError } from '../errors.js';
-import { bind } from '../schema/ids.js';
-import type { SchemaOptions } from '../schema/load.js';
-import { parseFiles } from '../schema/parse.js';
-import { commentsIn } from './comments.js';
+import { bind, checkSwitch } from '../schema/ids.js';
+import { SOURCE_OPTIONS, type SourceOptions, warnerOf } from '../schema/load.js';
+import { toPath } from '../schema/source/files.js';
+import { readFiles } from '../schema/source/index.js';
+import { C_BANNER, emitCIds } from './c-ids.js';
 import { banner, emit, FILE } from './emit.js';
-import { readText, refuseOverwrite, refuseStale, toPath, writeText } from './files.js';
+import { readText, refuseOverwrite, refuseStale, shown, writeText } from './files.js';
 import { nextLock } from './id-lock.js';
 
-export interface GenerateOptions extends SchemaOptions {
-  /** The folder to write `index.ts` into. */
-  out: string | URL;
+export interface GenerateOptions extends SourceOptions {
+  /** The folder to write `index.ts` into. It may be left out for a C header alone. */
+  out?: string | URL;
+  /** The file to write a C header of the ids into. */
+  cIds?: string | URL;
+  /** Leave out the types that only options use. */
+  prune?: boolean;
   /** Write nothing, and fail with `stale_code` if anything would change. */
   check?: boolean;
   /** The id lock, by default `ids.lock.json` in `out`; `false` keeps none. */
@@ -29,43 +34,53 @@ export interface Generated {
   readonly removed: string[];
 }
 
-const KEYS = 'out proto include ids idOption idField replies check lock acceptIdChanges runtime'.split(' ');
+const KEYS = [...SOURCE_OPTIONS, 'out', 'cIds', 'prune', 'check', 'lock', 'acceptIdChanges', 'runtime'];
 
 /** Writes message classes for `.proto` files, which it finds and reads exactly as `loadSchema` does. */
 export async function generate(options: GenerateOptions): Promise<Generated> {
   checkKeys(options, KEYS, 'generate');
-  if (!options.out) throw new TagwireError('bad_option', 'out (--out) must name the folder for the generated code');
-  const out = toPath(options.out);
-  const { root, files } = await parseFiles([options.proto ?? []].flat(), [options.include ?? []].flat());
+  if (!options.out && !options.cIds) {
+    throw new TagwireError('bad_option', 'out (--out) must name the folder for the generated code');
+  }
+  const out = options.out ? toPath(options.out) : undefined;
+  const [warn, prune] = [warnerOf(options), checkSwitch(options.prune, 'prune')];
+  const { root, warnings } = await readFiles(options);
+  for (const warning of warnings) warn(warning);
   const bindings = bind(root, options);
 
   const wanted = new Map<string, string>();
-  if (options.lock !== false) {
-    const path = toPath(options.lock ?? join(out, 'ids.lock.json'));
-    const text = await nextLock(path, root, bindings, options.acceptIdChanges || '--accept-id-changes');
-    if (text !== undefined) wanted.set(path, text);
+  const lock = options.lock ?? (out && join(out, 'ids.lock.json'));
+  if (lock) {
+    const text = await nextLock(toPath(lock), root, bindings, options.acceptIdChanges || '--accept-id-changes');
+    if (text !== undefined) wanted.set(toPath(lock), text);
   }
 
-  const index = join(out, FILE);
-  const present = await readText(index);
-  if (present && !isGenerated(FILE, present)) refuseOverwrite(index);
-  wanted.set(index, await emit(root, bindings, commentsIn(files), { runtime: options.runtime, near: [out, '.'] }));
+  const claim = async (path: string, mark: string): Promise<string> => {
+    const present = await readText(path);
+    if (wanted.has(path))
+      throw new TagwireError('bad_option', `two outputs would be ${shown(path)}; choose another path`);
+    return present && !hasLine(present, mark) ? refuseOverwrite(path) : path;
+  };
+  if (options.cIds) wanted.set(await claim(toPath(options.cIds), C_BANNER), emitCIds(bindings));
+  const removed: string[] = [];
+  if (out !== undefined) {
+    const index = await claim(join(out, FILE), banner(FILE));
+    wanted.set(index, await emit(root, bindings, { runtime: options.runtime, near: [out, '.'], prune, warn }));
+    for (const entry of await readdir(out, { withFileTypes: true }).catch(() => [])) {
+      if (!entry.isFile() || !entry.name.endsWith('.ts') || entry.name === FILE) continue;
+      if (hasLine(await readText(join(out, entry.name)), banner(entry.name))) removed.push(join(out, entry.name));
+    }
+  }
 
   const written: string[] = [];
   for (const [path, text] of wanted) if ((await readText(path)) !== text) written.push(path);
-  const removed: string[] = [];
-  for (const entry of await readdir(out, { withFileTypes: true }).catch(() => [])) {
-    if (!entry.isFile() || !entry.name.endsWith('.ts') || entry.name === FILE) continue;
-    if (isGenerated(entry.name, await readText(join(out, entry.name)))) removed.push(join(out, entry.name));
-  }
-
   if (options.check) refuseStale([...written, ...removed]);
   for (const [path, text] of wanted) if (written.includes(path)) await writeText(path, text);
   for (const path of removed) await rm(path);
   return { written, removed };
 }
 
-function isGenerated(name: string, text: string | undefined): boolean {
+function hasLine(text: string | undefined, line: string): boolean {
   // Anywhere in the file: a licence header or a merge conflict may have pushed it down.
-  return text?.split('\n').includes(banner(name)) ?? false;
+  return text?.split('\n').includes(line) ?? false;
 }

@@ -4,7 +4,7 @@ import protobuf from 'protobufjs';
 import { type FieldShape, propertiesOf } from '../codec/shape.js';
 import { PLAIN_TYPES } from '../schema/plain-types.js';
 import { nameOf } from '../schema/reflection.js';
-import { PATH } from './descriptors.js';
+import { PATH } from '../schema/source/descriptors.js';
 import type { Model } from './model.js';
 import { KEYWORDS, propertyKey } from './names.js';
 import { namedType } from './selection.js';

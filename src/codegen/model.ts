@@ -2,7 +2,7 @@ import type protobuf from 'protobufjs';
 import type { MessageShape } from '../codec/shape.js';
 import type { Bindings } from '../schema/ids.js';
 import { createShapes } from '../schema/shapes.js';
-import { type Comments, inert } from './comments.js';
+import { commentsIn, inert } from './comments.js';
 import { type Name, nameAll } from './names.js';
 import type { Declaration } from './selection.js';
 
@@ -17,7 +17,8 @@ export interface Model {
   comment(name: string): string;
 }
 
-export function createModel(exported: readonly Declaration[], bindings: Bindings, comments: Comments): Model {
+export function createModel(root: protobuf.Root, exported: readonly Declaration[], bindings: Bindings): Model {
+  const comments = commentsIn(root);
   const names = nameAll(exported);
   return {
     names,

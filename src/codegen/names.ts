@@ -1,6 +1,6 @@
 // Gives each message and enum its TypeScript names.
 import protobuf from 'protobufjs';
-import { nameOf } from '../schema/reflection.js';
+import { isBundled, nameOf } from '../schema/reflection.js';
 import type { Declaration } from './selection.js';
 
 export interface Name {
@@ -42,13 +42,12 @@ function shortName(object: protobuf.ReflectionObject): string {
  * that an import of the short one stops compiling instead of changing its meaning.
  */
 export function nameAll(declarations: readonly Declaration[]): Map<Declaration, Name> {
-  const isBundled = (object: Declaration): boolean => /^(google\.protobuf|tagwire\.v1)\./.test(nameOf(object));
   const sharers = new Map<string, Declaration[]>();
   for (const object of declarations)
     sharers.set(shortName(object), [...(sharers.get(shortName(object)) ?? []), object]);
   const keepsShortName = (object: Declaration): boolean =>
     (sharers.get(shortName(object)) ?? []).every(
-      (other) => other === object || (isBundled(other) && !isBundled(object)),
+      (other) => other === object || (isBundled(nameOf(other)) && !isBundled(nameOf(object))),
     );
 
   const used = new Set(NOT_EXPORTABLE);

@@ -2,10 +2,13 @@
 import { checkKeys, TagwireError } from '../errors.js';
 import { bind, type IdOptions } from '../schema/ids.js';
 import type { Direction } from '../schema/message-type.js';
+import { decodeWithOptions } from '../schema/source/descriptors.js';
+import { toPath } from '../schema/source/files.js';
+import { readDescriptors } from '../schema/source/index.js';
+import { emitCIds } from './c-ids.js';
 import { pluginProtocol } from './descriptors.js';
 import { emit, FILE } from './emit.js';
-import { readText, toPath, writeText } from './files.js';
-import { readRequest } from './from-descriptors.js';
+import { readText, writeText } from './files.js';
 import { nextLock } from './id-lock.js';
 
 const PROTO3_OPTIONAL_AND_EDITIONS = 3;
@@ -15,12 +18,14 @@ interface Parameters extends IdOptions {
   runtime?: string;
   lock?: string;
   accept?: boolean;
+  prune?: boolean;
+  cIds?: string;
 }
 
 /** Answers a `CodeGeneratorRequest`. A fault in the schema or the parameters goes in the response. */
-export async function runPlugin(request: Uint8Array): Promise<Uint8Array> {
-  const outcome = await codeFor(request).then(
-    (content) => ({ file: [{ name: FILE, content }] }),
+export async function runPlugin(request: Uint8Array, warn: (message: string) => void): Promise<Uint8Array> {
+  const outcome = await filesFor(request, warn).then(
+    (file) => ({ file }),
     (thrown) => {
       if (thrown instanceof TagwireError) return { error: thrown.message };
       throw thrown;
@@ -36,18 +41,21 @@ export async function runPlugin(request: Uint8Array): Promise<Uint8Array> {
     .finish();
 }
 
-async function codeFor(request: Uint8Array): Promise<string> {
-  const { parameter, root, comments } = readRequest(request);
+async function filesFor(request: Uint8Array, warn: (message: string) => void): Promise<object[]> {
+  const { parameter, protoFile } = decodeWithOptions(pluginProtocol().request, request);
+  const { root } = await readDescriptors(protoFile);
   const options = parseParameters(parameter);
   const bindings = bind(root, options);
-  const code = await emit(root, bindings, comments, { runtime: options.runtime, near: ['.'] });
+  const { runtime, prune, cIds } = options;
+  const files = [{ name: FILE, content: await emit(root, bindings, { runtime, near: ['.'], prune, warn }) }];
+  if (cIds !== undefined) files.push({ name: cIds, content: emitCIds(bindings) });
   // A plugin is not told its output folder and cannot read from it, so the lock has a path of its own.
   if (options.lock !== undefined) {
     const path = toPath(options.lock);
     const text = await nextLock(path, root, bindings, options.accept || 'the parameter accept_id_changes=true');
     if (text !== undefined && text !== (await readText(path))) await writeText(path, text);
   }
-  return code;
+  return files;
 }
 
 function parseParameters(parameter: string): Parameters {
@@ -74,6 +82,7 @@ function parseParameters(parameter: string): Parameters {
     const setIdOption = (...directions: Direction[]): void => {
       for (const direction of directions) idOption[direction] = value || refuse('OPTION');
     };
+    const isOn = (): boolean => value === 'true' || (value !== 'false' && refuse('true'));
     const setters: Record<string, () => unknown> = {
       id: () => setId('toServer', 'toClient'),
       id_to_server: () => setId('toServer'),
@@ -82,10 +91,14 @@ function parseParameters(parameter: string): Parameters {
       id_option_to_server: () => setIdOption('toServer'),
       id_option_to_client: () => setIdOption('toClient'),
       id_field: () => (options.idField = value || refuse('FIELD')),
+      id_enum: () => (options.idEnum = value || refuse('ENUM')),
+      service_replies: () => (options.serviceReplies = isOn()),
+      prune: () => (options.prune = isOn()),
+      c_ids: () => (options.cIds = value || refuse('FILE')),
       reply: () => (replies[splitPair(value)[0]] = splitPair(value)[1] || refuse('MESSAGE=REPLY')),
       runtime: () => (options.runtime = value || refuse('MODULE')),
       lock: () => (options.lock = value || refuse('FILE')),
-      accept_id_changes: () => (options.accept = value === 'true' || (value !== 'false' && refuse('true'))),
+      accept_id_changes: () => (options.accept = isOn()),
     };
     checkKeys({ [key]: value }, Object.keys(setters), 'protoc-gen-tagwire');
     setters[key]();

@@ -11,7 +11,9 @@ if (process.stdin.isTTY || process.argv.length > 2) {
   process.exitCode = 2;
 } else {
   try {
-    process.stdout.write(await runPlugin(await buffer(process.stdin)));
+    process.stdout.write(
+      await runPlugin(await buffer(process.stdin), (warning) => console.error(`warning: ${warning}`)),
+    );
   } catch (thrown) {
     console.error(`cannot answer the request on stdin: ${toError(thrown).message}\n${USAGE}`);
     process.exitCode = 1;

@@ -4,16 +4,13 @@ import protobuf from 'protobufjs';
 import type { Bindings } from '../schema/ids.js';
 import { nameOf, ownFields } from '../schema/reflection.js';
 import type { StoredSchema } from '../schema/runtime.js';
-import { byName, type Declaration } from './selection.js';
+import { byName, type Selection } from './selection.js';
 
 type Json = Record<string, unknown>;
 
 const FEATURES = ['enum_type', 'field_presence', 'message_encoding', 'repeated_field_encoding', 'utf8_validation'];
 
-export function storeSchema(stored: readonly Declaration[], { ids, replies }: Bindings): StoredSchema {
-  const extensions = stored.flatMap((type) =>
-    type instanceof protobuf.Type ? type.fieldsArray.flatMap((field) => field.declaringField ?? []) : [],
-  );
+export function storeSchema({ stored, extensions }: Selection, { ids, replies }: Bindings): StoredSchema {
   const root: Json = {};
   const nodes = new Map<protobuf.ReflectionObject, Json>();
   const nodeOf = (object: protobuf.ReflectionObject): Json => {

@@ -1,11 +1,10 @@
-// Generates again whenever the schema changes. It compares the files' text on a timer: file events get lost on mounted
+// Generates again whenever the schema changes. It compares the files' bytes on a timer: file events get lost on mounted
 // folders and across an editor's save by rename, and there is nothing to watch for an import that does not exist yet.
 import { readFile } from 'node:fs/promises';
 import { setTimeout as delay } from 'node:timers/promises';
 import { checkCount, checkKeys, TagwireError, toError } from '../errors.js';
-import { listProtoFiles, parseFiles, type SourceFile } from '../schema/parse.js';
-import { decodeText } from '../schema/text-file.js';
-import { toPath } from './files.js';
+import { listProtoFiles, toPath } from '../schema/source/files.js';
+import { readFiles } from '../schema/source/index.js';
 import { type Generated, type GenerateOptions, generate } from './generate.js';
 
 export interface WatchOptions {
@@ -27,16 +26,16 @@ export async function watch(options: GenerateOptions, watching: WatchOptions): P
   const protos = [options.proto ?? []].flat();
   const list = async (): Promise<string> =>
     JSON.stringify(await Promise.all(protos.map((place) => listProtoFiles(toPath(place)).catch(String))));
-  const isIntact = async ({ path, text }: SourceFile): Promise<boolean> =>
-    (await readFile(path).then(decodeText, () => undefined)) === text;
+  const isIntact = async ([path, bytes]: [string, Buffer]): Promise<boolean> =>
+    (await readFile(path).catch(() => undefined))?.equals(bytes) ?? false;
 
   // Taken before each run, so that an edit made during the run is seen afterwards.
-  let seen: { listing: string; files: SourceFile[] | string } | undefined;
+  let seen: { listing: string; files: [string, Buffer][] | string } | undefined;
   while (!signal?.aborted) {
     const listing = await list();
     const before = listing === seen?.listing ? seen.files : undefined;
     if (!Array.isArray(before) || (await Promise.all(before.map(isIntact))).includes(false)) {
-      const files = await parseFiles(protos, [options.include ?? []].flat()).then((parsed) => parsed.files, String);
+      const files = await readFiles(options).then(({ contents }) => [...contents], String);
       seen = { listing, files };
       if (files !== before) {
         await generate(options).then(watching.onGenerated, (thrown) => {

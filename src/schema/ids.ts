@@ -1,8 +1,9 @@
 // Works out each message's ids and reply type, from the schema's options and from the caller's tables.
 import protobuf from 'protobufjs';
 import { checkKeys, suggest, TagwireError } from '../errors.js';
+import { idsFromEnum } from './id-enum.js';
 import { checkId, type Direction, type Ids } from './message-type.js';
-import { declarations, messagesIn, nameOf, ownFields, propertyName, resolveName } from './reflection.js';
+import { declarations, isBundled, messagesIn, nameOf, ownFields, propertyName, resolveName } from './reflection.js';
 import { declaredDefault } from './shapes.js';
 
 /** Where ids and reply types come from, for a schema that does not use tagwire's options. */
@@ -13,8 +14,19 @@ export interface IdOptions {
   idOption?: string | { toServer?: string; toClient?: string };
   /** The field whose declared default is the id. */
   idField?: string;
-  /** Message name to the name of the message that answers it. */
+  /** An enum whose values' names end in the names of messages, as `MessageType_Ping` does. */
+  idEnum?: string;
+  /** Message name to the name of the message that answers it. It wins over every other source. */
   replies?: Record<string, string>;
+  /** Makes each `rpc` declare its request's reply type. */
+  serviceReplies?: boolean;
+}
+
+export const ID_OPTIONS = ['ids', 'idOption', 'idField', 'idEnum', 'replies', 'serviceReplies'];
+
+export function checkSwitch(value: unknown, name: string): boolean {
+  if (value === undefined || typeof value === 'boolean') return value === true;
+  throw new TagwireError('bad_option', `${name} must be true or false, not a value of type ${typeof value}`);
 }
 
 /** Ids and reply types, by full message name. */
@@ -28,11 +40,12 @@ export const DIRECTIONS: readonly Direction[] = ['toServer', 'toClient'];
 /** Finds a declaration by its full name, or by an ending of it that only one has. */
 export function findByName<T>(name: string, known: ReadonlyMap<string, T>, what: string): T {
   const wanted = name.replace(/^\./, '');
+  if (known.has(wanted)) return known.get(wanted) as T;
   const names = [...known.keys()];
   const endings = name.startsWith('.') ? [] : names.filter((full) => full.endsWith(`.${wanted}`));
   // `Status` or `Duration` means the user's own message, not a bundled one that came along.
-  const own = endings.filter((full) => !/^(google\.protobuf|tagwire\.v1)\./.test(full));
-  const matches = known.has(wanted) ? [wanted] : own.length > 0 ? own : endings;
+  const own = endings.filter((full) => !isBundled(full));
+  const matches = own.length > 0 ? own : endings;
   if (matches.length === 1) return known.get(matches[0]) as T;
   if (matches.length > 1) {
     throw new TagwireError(
@@ -68,6 +81,20 @@ export function bind(root: protobuf.Root, options: IdOptions): Bindings {
     return name === undefined ? undefined : findByName(name.replace(/^\((.*)\)$/, '$1'), extensions, 'message option');
   });
 
+  const fullName = (name: string): string => nameOf(findByName(name, messages, 'message'));
+  const given = Object.entries(options.ids ?? {}).map(([name, id]) => ({ name, type: fullName(name), id }));
+  const enums = new Map(
+    [...declarations(root)].flatMap((each) => (each instanceof protobuf.Enum ? [[nameOf(each), each]] : [])),
+  );
+  const fromEnum =
+    options.idEnum === undefined
+      ? undefined
+      : idsFromEnum(
+          findByName(String(options.idEnum), enums, 'enum'),
+          messages,
+          new Set(given.map(({ type }) => type)),
+        );
+
   const bindings: Bindings = { ids: new Map(), replies: new Map() };
   const setIds = (name: string, ids: Record<Direction, unknown>): void => {
     const [up, down] = DIRECTIONS.map((direction) =>
@@ -88,7 +115,7 @@ export function bind(root: protobuf.Root, options: IdOptions): Bindings {
         `${type.filename ?? 'the schema'}: ${name} uses the unknown option ${stray}; ${fix}`,
       );
     }
-    const shared = idFromField(type, idField) ?? optionOf(type, extensions.get('tagwire.v1.id'));
+    const shared = idFromField(type, idField) ?? fromEnum?.get(name) ?? optionOf(type, extensions.get('tagwire.v1.id'));
     setIds(name, { toServer: optionOf(type, toServer) ?? shared, toClient: optionOf(type, toClient) ?? shared });
     const reply = optionOf(type, extensions.get('tagwire.v1.reply'));
     if (reply === undefined) continue;
@@ -105,19 +132,45 @@ export function bind(root: protobuf.Root, options: IdOptions): Bindings {
     );
   }
 
-  const fullName = (name: string): string => nameOf(findByName(name, messages, 'message'));
-  for (const [name, id] of Object.entries(options.ids ?? {})) {
+  for (const { name, type, id } of given) {
     const directed = typeof id === 'object' && id !== null;
     if (directed) checkKeys(id, DIRECTIONS, `the id of ${name}`);
-    setIds(
-      fullName(name),
-      directed ? { toServer: id.toServer, toClient: id.toClient } : { toServer: id, toClient: id },
-    );
+    setIds(type, directed ? { toServer: id.toServer, toClient: id.toClient } : { toServer: id, toClient: id });
   }
-  for (const [name, reply] of Object.entries(options.replies ?? {}))
-    bindings.replies.set(fullName(name), fullName(reply));
+  const replies = new Map(
+    Object.entries(options.replies ?? {}).map(([name, reply]) => [fullName(name), fullName(reply)]),
+  );
+  if (checkSwitch(options.serviceReplies, 'serviceReplies')) addServiceReplies(root, bindings.replies, replies);
+  for (const [name, reply] of replies) bindings.replies.set(name, reply);
   checkUnique(bindings.ids);
   return bindings;
+}
+
+/** Adds each rpc's response as the reply of its request, except for the requests in `settled`. */
+function addServiceReplies(root: protobuf.Root, replies: Bindings['replies'], settled: Bindings['replies']): void {
+  const methods = [...declarations(root)].flatMap((each) =>
+    each instanceof protobuf.Service ? each.methodsArray : [],
+  );
+  if (methods.length === 0) {
+    throw new TagwireError(
+      'bad_schema',
+      'the schema has no rpc to take replies from; leave out serviceReplies (--service-replies)',
+    );
+  }
+  const sources = new Map<string, string>();
+  for (const method of methods) {
+    const [request, reply] = [method.requestType.slice(1), method.responseType.slice(1)];
+    if (settled.has(request)) continue;
+    if ((replies.get(request) ?? reply) !== reply) {
+      const earlier = `${replies.get(request)} in ${sources.get(request) ?? 'its option (tagwire.v1.reply)'}`;
+      throw new TagwireError(
+        'bad_schema',
+        `${request} is answered by ${earlier}, and by ${reply} in rpc ${nameOf(method)}; give each its own request, or choose one in replies (--reply)`,
+      );
+    }
+    replies.set(request, reply);
+    sources.set(request, `rpc ${nameOf(method)}`);
+  }
 }
 
 function idFromField(type: protobuf.Type, idField: string | undefined): unknown {

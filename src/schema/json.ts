@@ -2,7 +2,7 @@
 // a field path and a suggestion on errors, required fields, exact 64-bit numbers, short floats and negative zero.
 import protobuf from 'protobufjs';
 import protojson from 'protobufjs/ext/protojson.js';
-import { isRecord } from '../codec/encoder.js';
+import { isRecord, unknownKey } from '../codec/encoder.js';
 import { encodeError, expected, Fault, fail, locate, MAX_DEPTH, tooDeep } from '../codec/fault.js';
 import { suggest, toError } from '../errors.js';
 import { exactInteger } from './json-text.js';
@@ -102,7 +102,7 @@ function eachValue(field: protobuf.Field, value: unknown, change: (item: unknown
 }
 
 /** Prints a float with the fewest digits that read back as the same float: 0.1, not 0.10000000149011612. */
-function shortFloat(value: unknown): unknown {
+export function shortFloat(value: unknown): unknown {
   for (let digits = 1; typeof value === 'number' && value !== 0 && digits < 10; digits++) {
     const short = Number(value.toPrecision(digits));
     if (Math.fround(short) === value && Math.abs(short) <= 3.4028234663852886e38) return short;
@@ -178,10 +178,6 @@ function withoutBigints(json: unknown, depth: number): unknown {
   if (!isRecord(json)) expected('a JSON value', json);
   const entries = Object.entries(json).filter(([, item]) => item !== undefined);
   return Object.fromEntries(entries.map(([key, item]) => [key, withoutBigints(item, depth + 1)]));
-}
-
-export function unknownKey(names: string[], key: string): string {
-  return `there is no such field${suggest(key, names) || `; the fields are ${names.join(', ') || 'none'}`}`;
 }
 
 function checkedValue(field: protobuf.Field, value: unknown, depth: number): unknown {

@@ -1,18 +1,35 @@
-import { checkKeys } from '../errors.js';
-import { bind, type IdOptions } from './ids.js';
-import { parseFiles } from './parse.js';
+import { checkHooks, checkKeys } from '../errors.js';
+import { bind, checkSwitch, ID_OPTIONS, type IdOptions } from './ids.js';
 import { createSchema, type Schema } from './schema.js';
+import { readFiles } from './source/index.js';
 
-export interface SchemaOptions extends IdOptions {
-  /** `.proto` files, or folders of them. */
+export interface SourceOptions extends IdOptions {
+  /** `.proto` files, folders of them, or descriptor sets (`.binpb`). */
   proto: string | URL | readonly (string | URL)[];
   /** Folders that imports are looked up in first. */
   include?: string | URL | readonly (string | URL)[];
+  /** Hears of each fault in a schema that loads all the same. By default it becomes a warning of the process. */
+  onWarning?: (message: string) => void;
+}
+
+export interface SchemaOptions extends SourceOptions {
+  /** Makes `encode` and `new` refuse a key that is no field, and an instance of another type. */
+  strict?: boolean;
+}
+
+export const SOURCE_OPTIONS = ['proto', 'include', 'onWarning', ...ID_OPTIONS];
+
+export function warnerOf(options: Pick<SourceOptions, 'onWarning'>): (message: string) => void {
+  checkHooks(options, ['onWarning']);
+  return options.onWarning ?? ((message) => process.emitWarning(message, 'TagwireWarning'));
 }
 
 /** Loads `.proto` files as message classes, with no build step. */
 export async function loadSchema(options: SchemaOptions): Promise<Schema> {
-  checkKeys(options, ['proto', 'include', 'ids', 'idOption', 'idField', 'replies'], 'loadSchema');
-  const { root } = await parseFiles([options.proto ?? []].flat(), [options.include ?? []].flat());
-  return createSchema(root, bind(root, options));
+  checkKeys(options, [...SOURCE_OPTIONS, 'strict'], 'loadSchema');
+  const warn = warnerOf(options);
+  const strict = checkSwitch(options.strict, 'strict');
+  const { root, warnings } = await readFiles(options);
+  for (const warning of warnings) warn(warning);
+  return createSchema(root, bind(root, options), { strict });
 }

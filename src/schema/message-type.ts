@@ -32,6 +32,8 @@ export interface MessageType<Message = Untyped, Init = Message, Answer = Untyped
 export interface MessageClass<Message = Untyped, Init = Message, Answer = Untyped, AnswerInit = Answer>
   extends MessageType<Message, Init, Answer, AnswerInit> {
   new (...init: Record<string, never> extends Init ? [init?: Init] : [init: Init]): Message;
+  /** The declared defaults of the fields that are `undefined` when they were not sent. */
+  readonly defaults: Readonly<Partial<Message>>;
   /** The message as ProtoJSON, ready for `JSON.stringify`. */
   toJson(message: Init): JsonValue;
   /** Reads parsed ProtoJSON, and refuses unknown keys and values that do not fit. */

@@ -15,7 +15,11 @@ export function propertyName(protoName: string): string {
 
 /** A resolved edition feature. protobufjs works these out for proto2 and proto3 too, but has no getter for them. */
 export function featureOf(object: protobuf.ReflectionObject, feature: string): string {
-  return (object as unknown as { _features: Record<string, string> })._features[feature];
+  return featuresOf(object)[feature];
+}
+
+function featuresOf(object: protobuf.ReflectionObject): Record<string, string> {
+  return (object as unknown as { _features: Record<string, string> })._features;
 }
 
 /** A message's own fields. Extensions travel as unknown fields. */
@@ -43,4 +47,36 @@ export function resolveName<T>(name: string, scope: string, known: ReadonlyMap<s
     if (found !== undefined) return found;
   }
   return known.get(name);
+}
+
+/** Whether a full name is one of Google's or tagwire's own, which come along with a user's schema. */
+export function isBundled(name: string): boolean {
+  return /^(google\.protobuf|tagwire\.v1)\./.test(name);
+}
+
+export function resolveRoot(root: protobuf.Root): protobuf.Root {
+  root.resolveAll();
+  // protobufjs takes a field for a group if its type has the last name of a group beside it, whatever its options say.
+  for (const field of messagesIn(root).flatMap((type) => type.fieldsArray)) {
+    const encoding = field.options?.features?.message_encoding;
+    if (encoding !== undefined) featuresOf(field).message_encoding = encoding;
+  }
+  return root;
+}
+
+/** As `Root.fromJSON`, with the extensions last: protobufjs gives one whose target is still to come to any namesake. */
+export function rootFromJson(json: protobuf.INamespace): protobuf.Root {
+  const extensions: [path: string[], field: protobuf.Field][] = [];
+  const withoutExtensions = (node: protobuf.INamespace, path: string[]): protobuf.INamespace => {
+    const nested = Object.entries(node.nested ?? {}).flatMap(([name, child]) => {
+      if (!('extend' in child && child.extend)) return [[name, withoutExtensions(child, [...path, name])]];
+      extensions.push([path, protobuf.Field.fromJSON(name, child as protobuf.IField)]);
+      return [];
+    });
+    return node.nested ? { ...node, nested: Object.fromEntries(nested) } : node;
+  };
+  const root = new protobuf.Root();
+  root.addJSON(withoutExtensions(json, []).nested ?? {});
+  for (const [path, field] of extensions) (root.lookup(path) as protobuf.Namespace).add(field);
+  return resolveRoot(root);
 }

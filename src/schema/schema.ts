@@ -9,8 +9,9 @@ import { TagwireError } from '../errors.js';
 import { type Bindings, DIRECTIONS, findByName } from './ids.js';
 import { bytesToJson, jsonToBytes, keepNegativeZero } from './json.js';
 import { checkBytes, type Direction, infoOf, type MessageClass, withInfo } from './message-type.js';
-import { messagesIn, nameOf } from './reflection.js';
-import { checkProperties, createShapes } from './shapes.js';
+import { isBundled, messagesIn, nameOf } from './reflection.js';
+import { checkProperties, createShapes, defaultsOf } from './shapes.js';
+import { addToJson } from './stringify.js';
 
 /** A set of `.proto` files, as message classes. */
 export interface Schema {
@@ -41,7 +42,7 @@ export function fromOwnBytes(type: MessageClass, bytes: Uint8Array): unknown {
 }
 
 /** Makes the classes of a resolved root. Generated code and `loadSchema` both end here, so they share one codec. */
-export function createSchema(root: protobuf.Root, { ids, replies }: Bindings): Schema {
+export function createSchema(root: protobuf.Root, { ids, replies }: Bindings, { strict = false } = {}): Schema {
   const messages = new Map(messagesIn(root).map((type) => [nameOf(type), type]));
   for (const type of messages.values()) checkProperties(type);
   keepNegativeZero(root);
@@ -53,7 +54,7 @@ export function createSchema(root: protobuf.Root, { ids, replies }: Bindings): S
   }
 
   const classes = new Map<protobuf.Type, MessageClass>();
-  const shapeOf = createShapes((type) => classOf(type).prototype);
+  const shapeOf = createShapes((type) => classOf(type).prototype, strict);
 
   function sibling(key: number | string | undefined, direction: Direction): MessageClass | undefined {
     const type = messages.get((typeof key === 'number' ? namesById[direction].get(key) : key) ?? '');
@@ -80,6 +81,7 @@ export function createSchema(root: protobuf.Root, { ids, replies }: Bindings): S
     const made = Object.defineProperty(Message, 'name', { value: type.name }) as unknown as MessageClass;
     classes.set(type, made);
     reflections.set(made, type);
+    addToJson(type, made.prototype);
 
     const shape = shapeOf(type);
     const codec: Codec = new CompiledCodec(shape);
@@ -90,6 +92,7 @@ export function createSchema(root: protobuf.Root, { ids, replies }: Bindings): S
     Object.assign(withInfo(made, { codec, shape, toServer, toClient, sibling }), {
       id: toServer ?? toClient,
       typeName,
+      defaults: defaultsOf(type),
       encode,
       decode,
       toJson: (message: unknown) => bytesToJson(type, encode(message)),
@@ -101,9 +104,7 @@ export function createSchema(root: protobuf.Root, { ids, replies }: Bindings): S
   return {
     type: (name) => classOf(findByName(name, messages, 'message')),
     get types(): MessageClass[] {
-      return [...messages]
-        .filter(([name]) => !/^(google\.protobuf|tagwire\.v1)\./.test(name))
-        .map(([, type]) => classOf(type));
+      return [...messages].filter(([name]) => !isBundled(name)).map(([, type]) => classOf(type));
     },
   };
 }

@@ -7,7 +7,10 @@ import { PLAIN_TYPES } from './plain-types.js';
 import { featureOf, nameOf, ownFields, propertyName } from './reflection.js';
 
 /** Makes each type's shape once. `prototypeOf` gives the prototype of a type's class. */
-export function createShapes(prototypeOf: (type: protobuf.Type) => object): (type: protobuf.Type) => MessageShape {
+export function createShapes(
+  prototypeOf: (type: protobuf.Type) => object,
+  strict = false,
+): (type: protobuf.Type) => MessageShape {
   const asMessages = new Map<protobuf.Type, MessageShape>();
   const asPlainValues = new Map<protobuf.Type, MessageShape>();
 
@@ -18,7 +21,14 @@ export function createShapes(prototypeOf: (type: protobuf.Type) => object): (typ
     const prototype = plain ? {} : prototypeOf(type);
     let shape = cache.get(type);
     if (shape === undefined) {
-      shape = { name: nameOf(type), fields: [], strictExtensions: strictExtensions(type), prototype, plain };
+      shape = {
+        name: nameOf(type),
+        fields: [],
+        strictExtensions: strictExtensions(type),
+        prototype,
+        plain,
+        strict: strict && !plain,
+      };
       cache.set(type, shape);
       for (const field of ownFields(type)) shape.fields.push(fieldShape(field, plain !== undefined));
     }
@@ -74,15 +84,34 @@ function ruleOf(field: protobuf.Field, inPlainValue: boolean): FieldShape['rule'
   return implicit && !(field.resolvedType instanceof protobuf.Type) ? 'implicit' : 'optional';
 }
 
-/** A field's `[default = …]`. A 64-bit one that the parser had to round counts as not declared. */
+/** A field's `[default = …]`. Code from the first release holds a large 64-bit one rounded, which counts as none. */
 export function declaredDefault(field: protobuf.Field): unknown {
   const declared = field.options?.default;
   if (declared === undefined) return undefined;
   if (field.resolvedType) return field.typeDefault;
-  if (field.bytes) return new Uint8Array(Buffer.from(declared, /[^\0-\xff]/.test(declared) ? 'utf8' : 'latin1'));
+  if (field.bytes) {
+    const isText = /[^\0-\xff]/.test(declared);
+    return isText ? new TextEncoder().encode(declared) : Uint8Array.from(declared as string, (c) => c.charCodeAt(0));
+  }
   if (field.long) return typeof declared === 'string' || Number.isSafeInteger(declared) ? BigInt(declared) : undefined;
   // JSON has no infinity, so a stored schema spells it as text.
   return field.type === 'double' || field.type === 'float' ? Number(declared) : declared;
+}
+
+/** The fields that may be absent and declare a default. */
+export function fieldsWithDefaults(type: protobuf.Type): protobuf.Field[] {
+  return ownFields(type).filter((field) => ruleOf(field, false) === 'optional' && declaredDefault(field) !== undefined);
+}
+
+/** What `T.defaults` holds. Bytes cannot be frozen, so each read gives a copy of them. */
+export function defaultsOf(type: protobuf.Type): object {
+  const defaults = {};
+  for (const field of fieldsWithDefaults(type)) {
+    const access = field.bytes ? { get: () => declaredDefault(field) } : { value: declaredDefault(field) };
+    const name = propertyName(field.protoName ?? field.name);
+    Object.defineProperty(defaults, name, { ...access, enumerable: true, configurable: true });
+  }
+  return Object.freeze(defaults);
 }
 
 /** Refuses two fields, such as `user_id` and `userId`, that would share a property. */

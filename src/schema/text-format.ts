@@ -2,9 +2,10 @@
 // and treats required fields as `encode` and `fromJson` do.
 import protobuf from 'protobufjs';
 import textformat from 'protobufjs/ext/textformat.js';
+import { unknownKey } from '../codec/encoder.js';
 import { encodeError, Fault, fail, locate } from '../codec/fault.js';
 import { TagwireError, toError } from '../errors.js';
-import { unknownEnumValue, unknownKey } from './json.js';
+import { unknownEnumValue } from './json.js';
 import { textError } from './json-text.js';
 import type { MessageClass } from './message-type.js';
 import { messagesIn, nameOf, ownFields } from './reflection.js';

@@ -1,0 +1,277 @@
+// Builds protobufjs's reflection from a set of files, with every name resolved as protoc resolves it.
+import protobuf from 'protobufjs';
+import { suggest, TagwireError, toError } from '../../errors.js';
+import { declarations, nameOf, resolveRoot } from '../reflection.js';
+import { defaultOf, plainValue } from './defaults.js';
+import type { SourceFile } from './files.js';
+import {
+  type Declared,
+  type EnumNode,
+  type FieldNode,
+  type FileNode,
+  MAX_FIELD_NUMBER,
+  type Member,
+  type MessageNode,
+  type MethodNode,
+  type Option,
+  optionNamed,
+} from './nodes.js';
+import { refuse, type Warnings } from './problems.js';
+import { isMessage, isType, lookUp, visibleFrom } from './scopes.js';
+
+type Json = Record<string, unknown>;
+
+/** A declaration, and what was made of it. */
+export interface Linked<Node = Member | MethodNode, Made = protobuf.ReflectionObject> {
+  readonly node: Node;
+  readonly object: Made;
+  readonly scope: protobuf.NamespaceBase;
+  readonly file: SourceFile;
+}
+
+const STORED_OPTIONS = ['allow_alias', 'deprecated', 'packed', '(pb.enumvalue.json).string'];
+
+/** The standard options that bear on values, bytes or generated code. */
+function standardOptions(options: Option[]): Json {
+  const json: Json = {};
+  for (const { name, value } of options) {
+    const feature = /^features\.(\w+)$/.exec(name)?.[1];
+    if (feature) json.features = { ...(json.features as Json), [feature]: value.text };
+    else if (STORED_OPTIONS.includes(name)) json[name] = plainValue(value);
+  }
+  return json;
+}
+
+/** protobufjs drops what is named `__proto__`. One more underscore gives the same property and JSON name. */
+const keyOf = (name: string): string => (name === '__proto__' ? `${name}_` : name);
+
+export class Linker {
+  readonly root = new protobuf.Root();
+  readonly linked: Linked[] = [];
+  readonly #warnings: Warnings;
+  readonly #places = new Map<protobuf.ReflectionObject, string>();
+  readonly #views = new Map<SourceFile, ReturnType<typeof visibleFrom>>();
+
+  constructor(files: readonly SourceFile[], warnings: Warnings) {
+    this.#warnings = warnings;
+    for (const file of files) this.#declareFile(file);
+    for (const each of this.linked) {
+      if (each.object instanceof protobuf.Field) this.#linkField(each as Linked<FieldNode, protobuf.Field>);
+      if (each.object instanceof protobuf.Method) this.#linkMethod(each as Linked<MethodNode, protobuf.Method>);
+    }
+    resolveRoot(this.root);
+  }
+
+  #declareFile(file: SourceFile): void {
+    const { node, builtIn } = file;
+    const scope = placed(node.name, () => this.#definePackage(node));
+    const google = builtIn?.google as { nested: { protobuf: protobuf.INamespace } } | undefined;
+    for (const [name, json] of Object.entries(google?.nested.protobuf.nested ?? {})) {
+      const holder = new protobuf.Namespace('').addJSON({ [name]: json });
+      const [object] = holder.nestedArray;
+      holder.remove(object);
+      this.#add(scope, object, { name, at: node.name, options: [] }, node);
+    }
+    for (const member of node.members) this.#declare(member, scope, file, true);
+  }
+
+  #definePackage({ name, package: path }: FileNode): protobuf.NamespaceBase {
+    let scope: protobuf.NamespaceBase = this.root;
+    const words = path ? path.split('.') : [];
+    if (words.length > 64) refuse(name, 'the name of the package has more than 64 parts');
+    for (const word of words) {
+      if (word === '__proto__') refuse(name, 'a package cannot be named __proto__ in JavaScript; rename it');
+      const found = scope.get(word) ?? scope.add(new protobuf.Namespace(word)).get(word);
+      const other = this.#places.get(found as protobuf.ReflectionObject);
+      const problem = `the package ${path} has the name of a declaration at ${other}; rename one`;
+      if (!(found instanceof protobuf.Namespace || found instanceof protobuf.Type)) refuse(name, problem);
+      if (other !== undefined) this.#warnings.tolerate(name, problem);
+      scope = found;
+    }
+    return scope;
+  }
+
+  #declare(node: Member, scope: protobuf.NamespaceBase, file: SourceFile, isTopLevel: boolean): void {
+    if (node.name === '__proto__' && node.kind !== 'field') {
+      this.#warnings.add(node.at, 'JavaScript cannot name a type __proto__, so it is left out; rename it');
+      return;
+    }
+    // protobufjs has no object for a file, so each top-level declaration carries its file's edition and features.
+    const inherited = isTopLevel ? file.node.options.filter(({ name }) => name.startsWith('features.')) : [];
+    const common = {
+      edition: isTopLevel ? file.node.edition : undefined,
+      options: standardOptions([...inherited, ...node.options]),
+    };
+    const object =
+      node.kind === 'field'
+        ? makeField(node, file.node, common)
+        : node.kind === 'enum'
+          ? this.#makeEnum(node, common)
+          : node.kind === 'message'
+            ? protobuf.Type.fromJSON(node.name, {
+                ...common,
+                fields: {},
+                group: node.isGroup,
+                extensions: node.extensionRanges,
+              })
+            : protobuf.Service.fromJSON(node.name, { ...common, methods: {} });
+    this.linked.push({ node, object, scope, file });
+    // An extension is added once its target is known, or protobufjs would look for that itself.
+    if (node.kind === 'field') return;
+    this.#add(scope, object, node, file.node);
+    if (node.kind === 'enum') return;
+    const inner = object as protobuf.Type | protobuf.Service;
+    if (node.kind === 'message') this.#declareFields(node, inner as protobuf.Type, file);
+    for (const method of node.kind === 'service' ? node.methods : []) {
+      const made = new protobuf.Method(method.name, 'rpc', method.request, method.response);
+      this.#add(inner, made, method, file.node);
+      this.linked.push({ node: method, object: made, scope: inner, file });
+    }
+    for (const member of node.members) this.#declare(member, inner, file, false);
+  }
+
+  #declareFields(message: MessageNode, type: protobuf.Type, file: SourceFile): void {
+    const oneofs = new Map<Declared, string[]>();
+    const owners = new Map<number, string>();
+    for (const node of message.fields) {
+      const { name, number, at, oneof } = node;
+      if (number < 1 || number > MAX_FIELD_NUMBER) {
+        refuse(at, `the number of ${name} must be from 1 to ${MAX_FIELD_NUMBER}`);
+      }
+      if (owners.has(number)) {
+        refuse(at, `duplicate id ${number}: ${owners.get(number)} has it too; give ${name} another number`);
+      }
+      owners.set(number, name);
+      const field = makeField(node, file.node, { options: standardOptions(node.options) });
+      this.#add(type, field, node, file.node);
+      // Adding a field drops this table, and adding the next would build it again from nothing.
+      Object.assign(type, { _fieldsById: {} });
+      this.linked.push({ node, object: field, scope: type, file });
+      if (oneof)
+        oneofs
+          .set(oneof, oneofs.get(oneof) ?? [])
+          .get(oneof)
+          ?.push(field.name);
+    }
+    Object.assign(type, { _fieldsById: null });
+    for (const [node, names] of oneofs) {
+      this.#add(type, new protobuf.OneOf(keyOf(node.name), names, standardOptions(node.options)), node, file.node);
+    }
+    // A proto3 field has presence by being alone in a oneof.
+    const nested = new Set(message.members.map(({ name }) => name));
+    for (const field of type.fieldsArray.filter(({ options }) => options?.proto3_optional)) {
+      let name = `_${field.name}`;
+      while (type.get(name) || nested.has(name) || name === '__proto__') name = `X${name}`;
+      type.add(new protobuf.OneOf(name, [field.name]));
+    }
+  }
+
+  #makeEnum(node: EnumNode, common: { options: Json }): protobuf.Enum {
+    const made = protobuf.Enum.fromJSON(node.name, { ...common, values: {} });
+    for (const { name, number, at, comment, options } of node.values) {
+      const other = made.valuesById[number];
+      if (name in made.values) refuse(at, `duplicate name '${name}' in ${node.name}; rename one`);
+      if (other !== undefined && !common.options.allow_alias) {
+        refuse(at, `duplicate id ${number}: ${other} has it too; change one, or add option allow_alias = true;`);
+      }
+      if (name === '__proto__') this.#warnings.add(at, 'JavaScript cannot name a value __proto__; rename it');
+      placed(at, () => made.add(name, number, comment, options.length > 0 ? standardOptions(options) : undefined));
+    }
+    return made;
+  }
+
+  #add(scope: protobuf.NamespaceBase, object: protobuf.ReflectionObject, node: Declared, file: FileNode): void {
+    const taken = scope.get(object.name);
+    if (taken) {
+      const other = this.#places.get(taken);
+      const problem = `duplicate name '${object.name}': ${other ?? 'a package'} has it too; rename or remove one`;
+      if (other !== undefined || !isMessage(object)) refuse(node.at, problem);
+      this.#warnings.tolerate(node.at, problem);
+    }
+    Object.assign(object, { filename: file.name, comment: node.comment ?? null });
+    this.#places.set(object, node.at);
+    placed(node.at, () => scope.add(object));
+  }
+
+  #linkField(linked: Linked<FieldNode, protobuf.Field>): void {
+    const { node, object: field, scope, file } = linked;
+    if (node.keyType !== undefined && !Object.hasOwn(protobuf.types.mapKey, node.keyType)) {
+      refuse(node.at, `the keys of ${node.name} cannot be ${node.keyType}; use an integer type, bool or string`);
+    }
+    if (!Object.hasOwn(protobuf.types.basic, node.type)) {
+      const type = this.#resolve(node.type, linked, isType) as protobuf.Type | protobuf.Enum;
+      Object.assign(field, { type: type.fullName, resolvedType: type });
+      // protobufjs takes a field for a group if its type has the last name of a group beside it.
+      if (
+        !node.isGroup &&
+        file.node.edition.startsWith('proto') &&
+        (scope.get(type.name) as { group?: boolean } | null)?.group
+      ) {
+        field.setOption('features.message_encoding', 'LENGTH_PREFIXED');
+      }
+    }
+    const declared = optionNamed(node, 'default');
+    if (declared) field.setOption('default', defaultOf(field, declared, this.#warnings));
+    if (node.extendee === undefined) return;
+    const target = this.#resolve(node.extendee, linked, isMessage) as protobuf.Type;
+    const rival = target.fieldsById[node.number];
+    if (rival) {
+      const place = this.#places.get(rival.declaringField ?? rival);
+      refuse(node.at, `duplicate id ${node.number} in ${nameOf(target)}: ${place} has it too; renumber one`);
+    }
+    this.#add(scope, Object.assign(field, { extend: target.fullName }), node, file.node);
+  }
+
+  #linkMethod(linked: Linked<MethodNode, protobuf.Method>): void {
+    const { node, object } = linked;
+    object.requestType = this.#resolve(node.request, linked, isMessage).fullName;
+    object.responseType = this.#resolve(node.response, linked, isMessage).fullName;
+  }
+
+  /** A name that protoc would not find is looked for more widely, as protobufjs does, and draws a warning. */
+  #resolve(name: string, { node, scope, file }: Linked, accepts: typeof isType): protobuf.ReflectionObject {
+    const sees = this.#views.get(file) ?? visibleFrom(file, false);
+    this.#views.set(file, sees);
+    const found = lookUp(name, scope, accepts, sees);
+    if (found) return found;
+
+    const unimported = lookUp(name, scope, accepts, () => true);
+    const guess = unimported ?? scope.lookup(name, accepts === isType ? [protobuf.Type, protobuf.Enum] : protobuf.Type);
+    if (!guess) {
+      const names = [...declarations(this.root)].filter(accepts).map((each) => each.name);
+      const hint = suggest(name, [...names, ...(accepts === isType ? Object.keys(protobuf.types.basic) : [])]);
+      const what = accepts === isType ? 'type' : 'message';
+      refuse(node.at, `there is no ${what} named ${name}${hint || '; check its spelling and the imports'}`);
+    }
+    this.#warnings.tolerate(
+      node.at,
+      sees(guess)
+        ? `${name} is not in scope here, and is taken for ${nameOf(guess)}; write ${guess.fullName}`
+        : `${name} is in ${guess.filename}, which this file does not import; add the import`,
+    );
+    return guess;
+  }
+}
+
+function makeField(node: FieldNode, file: FileNode, common: { options: Json }): protobuf.Field {
+  const { name, number: id, label, type, keyType, isGroup, extendee } = node;
+  if (label === 'optional' && file.edition === 'proto3') common.options.proto3_optional = true;
+  const jsonName = optionNamed(node, 'json_name');
+  const json = { ...common, id, type, protoName: name, jsonName: jsonName && String(plainValue(jsonName.value)) };
+  const key = isGroup ? protobuf.util.lcFirst(type.slice(type.lastIndexOf('.') + 1)) : keyOf(name);
+  return placed(node.at, () =>
+    keyType === undefined
+      ? protobuf.Field.fromJSON(key, { ...json, rule: label, extend: extendee } as protobuf.IField)
+      : (protobuf.MapField.fromJSON(key, { ...json, keyType }) as unknown as protobuf.Field),
+  );
+}
+
+/** Gives a place to whatever protobufjs refuses. */
+function placed<T>(at: string, action: () => T): T {
+  try {
+    return action();
+  } catch (thrown) {
+    if (thrown instanceof TagwireError) throw thrown;
+    refuse(at, toError(thrown).message);
+  }
+}
