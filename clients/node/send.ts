@@ -2,7 +2,15 @@
 import { connect } from 'tagwire/client';
 import { ZombieSighting, ZombieType } from 'tagwire/zombie';
 
-const port = Number(process.argv[2] ?? 9999);
+const [given = '9999', ...rest] = process.argv.slice(2);
+if (!/^\d+$/.test(given) || rest.length > 0) {
+  const isHelp = given === '--help' || given === '-h';
+  console[isHelp ? 'log' : 'error'](
+    'Usage: npm run send [-- PORT]\nReports one sighting to localhost, on port 9999 by default.',
+  );
+  process.exit(isHelp ? 0 : 2);
+}
+const port = Number(given);
 
 try {
   const client = await connect({ host: 'localhost', port });

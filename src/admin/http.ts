@@ -4,6 +4,7 @@ import { checkKeys, ignore, TagwireError } from '../errors.js';
 import { addressOf } from '../platform/node/address.js';
 import { bind } from '../platform/node/bind.js';
 import { Access } from './access.js';
+import { missingAssets } from './assets.js';
 import { Router } from './routes.js';
 import type { Source } from './snapshot.js';
 import { Sockets } from './sockets.js';
@@ -74,6 +75,9 @@ export async function serveAdmin(source: Source, options: AdminOptions = {}): Pr
   });
   // A failed accept costs one request, and must not end the process that is being watched.
   for (const listener of listeners) listener.on('error', ignore);
+  // Metrics and health checks work without them.
+  const missing = missingAssets();
+  if (missing) process.emitWarning(missing, 'TagwireWarning');
 
   return {
     port: (listeners[0].address() as AddressInfo).port,

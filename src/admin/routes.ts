@@ -1,9 +1,7 @@
-import { readFile } from 'node:fs/promises';
 import type { IncomingMessage } from 'node:http';
-import { createRequire } from 'node:module';
-import { extname } from 'node:path';
 import { suggest, TagwireError, toError } from '../errors.js';
 import { type Access, isCrossSite, refuse } from './access.js';
+import { ASSET_NAMES, readAsset } from './assets.js';
 import { BOUNDS } from './histogram.js';
 import { METRICS_TYPE, renderMetrics } from './metrics.js';
 import type { ProfileRequest, Source } from './snapshot.js';
@@ -19,24 +17,6 @@ type Route = (query: URLSearchParams, signal: AbortSignal) => Answer | Promise<A
 
 const LONGEST_PROFILE_SECONDS = 300;
 const JSON_TYPE = 'application/json; charset=utf-8';
-const FILE_TYPES: Record<string, string> = {
-  '.html': 'text/html; charset=utf-8',
-  '.css': 'text/css; charset=utf-8',
-  '.js': 'text/javascript; charset=utf-8',
-  '.svg': 'image/svg+xml',
-};
-const OWN_ASSETS = [
-  'style.css',
-  'charts.css',
-  'tables.css',
-  'icon.svg',
-  'main.js',
-  'charts.js',
-  'format.js',
-  'rates.js',
-  'tables.js',
-];
-const UPLOT_ASSETS = ['uPlot.esm.js', 'uPlot.min.css'];
 
 const text = (status: number, line: string): Answer => ({
   status,
@@ -45,18 +25,10 @@ const text = (status: number, line: string): Answer => ({
 });
 const json = (value: object): Answer => ({ status: 200, type: JSON_TYPE, body: `${JSON.stringify(value)}\n` });
 
-async function file(path: string | URL): Promise<Answer> {
-  return { status: 200, type: FILE_TYPES[extname(String(path))], body: await readFile(path) };
-}
-
-const ownFile = (name: string): Promise<Answer> => file(new URL(`../../assets/dashboard/${name}`, import.meta.url));
-const uplotFile = (name: string): Promise<Answer> => file(createRequire(import.meta.url).resolve(`uplot/dist/${name}`));
+const file = async (name: string): Promise<Answer> => ({ status: 200, ...(await readAsset(name)) });
 
 /** A request only ever picks from this list, and never names a path. */
-const ASSETS = new Map<string, Route>([
-  ...OWN_ASSETS.map((name): [string, Route] => [`/assets/${name}`, () => ownFile(name)]),
-  ...UPLOT_ASSETS.map((name): [string, Route] => [`/assets/${name}`, () => uplotFile(name)]),
-]);
+const ASSETS = new Map<string, Route>(ASSET_NAMES.map((name) => [`/assets/${name}`, () => file(name)]));
 
 function profileRequestOf(query: URLSearchParams): ProfileRequest {
   for (const key of query.keys())
@@ -83,7 +55,7 @@ export class Router {
   ]);
 
   readonly #guarded = new Map<string, Route>([
-    ['/', () => ownFile('index.html')],
+    ['/', () => file('index.html')],
     [
       '/metrics',
       async () => ({ status: 200, type: METRICS_TYPE, body: await renderMetrics(await this.#source.snapshot()) }),
@@ -127,7 +99,7 @@ export class Router {
 
     // The page holds no data, and asks for the token itself.
     const refusal =
-      path === '/' ? await ownFile('index.html') : text(401, 'send the token as "Authorization: Bearer TOKEN"');
+      path === '/' ? await file('index.html') : text(401, 'send the token as "Authorization: Bearer TOKEN"');
     return { ...refusal, status: 401, headers: { 'www-authenticate': 'Bearer realm="tagwire"' } };
   }
 

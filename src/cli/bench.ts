@@ -21,10 +21,11 @@ import { usage } from './usage.js';
 const DIALS_AT_ONCE = 100;
 const SILENT = { debug() {}, info() {}, warn() {}, error() {} };
 
-async function readMessage(reader: MessageReader, file: string | undefined, text: string): Promise<Outgoing> {
+async function readMessage(reader: MessageReader, settings: Settings, text: string): Promise<Outgoing> {
+  const { file } = settings;
   const source = file === undefined ? sourceOfText(text) : await openSource(file);
   const messages: Outgoing[] = [];
-  for await (const group of fromText(source, reader)) {
+  for await (const group of fromText(source, reader, settings)) {
     for (const item of group) {
       if (messages.push(item as Outgoing) > 1)
         throw usage(`${source.name} holds several messages, and bench repeats one`);
@@ -91,7 +92,7 @@ export async function run(settings: Settings, first?: string, second?: string): 
   const protocol = await Protocol.load(settings);
   const wire = new Wire(protocol.wire, 'toServer');
   const reader = new MessageReader(protocol, wire, name);
-  const { type, message } = await readMessage(reader, file, text ?? (protocol.isSample ? SAMPLE : '{}'));
+  const { type, message } = await readMessage(reader, settings, text ?? (protocol.isSample ? SAMPLE : '{}'));
   const mode = request ? 'request' : wire.control && settings.confirm !== false ? 'stream' : 'unconfirmed';
   const payload = type.encode(message);
   const plan: Plan = { type: undecoded(type), payload, mode, rate, pipeline: pipeline ?? 1, durationMs, timeoutMs };

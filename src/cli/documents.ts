@@ -15,6 +15,9 @@ const STRING_STOP = /["\\\n]/g;
 const JSON_UNDER_HEADING = /^\s*(?:(?:#|\/\/|```).*\n\s*)+[{[]\s*["{]/;
 
 export class Splitter {
+  readonly #longest: number;
+  /** While the format is not known: the opening bracket, if one has come. */
+  #opening = '';
   #format: 'json' | 'text' | undefined = undefined;
   /** The unfinished document's text from earlier pushes, and the line that it starts on. */
   #pending = '';
@@ -27,17 +30,27 @@ export class Splitter {
   /** The last character outside strings that is not white space. */
   #last = '';
 
+  /** `longest` is the most characters that one message may take. */
+  constructor(longest: number) {
+    this.#longest = longest;
+  }
+
   *push(more: string, isEnd = false): Generator<Document> {
     let text = more;
     if (this.#format === undefined) {
+      const start = this.#opening + more.trimStart();
       text = this.#pending + more;
       this.#pending = '';
       // In text format, a bracket and a name open an extension.
-      if (!isEnd && /^\s*(\[\s*)?$/.test(text)) this.#pending = text;
-      else this.#format = /^\s*(\{|\[(?!\s*[a-z])|$)/i.test(text) ? 'json' : 'text';
+      if (!isEnd && /^(\[\s*)?$/.test(start)) [this.#pending, this.#opening] = [text, start.slice(0, 1)];
+      else this.#format = /^(\{|\[(?!\s*[a-z])|$)/i.test(start) ? 'json' : 'text';
     }
     if (this.#format === 'text') this.#pending += text;
     else if (this.#format === 'json') yield* this.#scan(text);
+    if (this.#pending.length > this.#longest) {
+      const fault = `this message is longer than ${this.#longest} characters; split it, or raise --max-frame-bytes`;
+      yield { text: '', line: this.#startLine, isJson: true, fault };
+    }
   }
 
   *end(): Generator<Document> {

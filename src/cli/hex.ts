@@ -1,4 +1,4 @@
-import { countLines, type Source, textOf } from './source.js';
+import { countLines, LONGEST_LINE, type Source, textOf } from './source.js';
 import { usage } from './usage.js';
 
 /** A comment, a prefixed number, a run of digits, or a character that is none of these nor a separator. */
@@ -34,6 +34,11 @@ export async function* hexOf(source: Source): AsyncGenerator<Buffer> {
     const end = text.lastIndexOf('\n') + 1;
     if (end > 0) yield convert(rest + text.slice(0, end));
     rest = end > 0 ? text.slice(end) : rest + text;
+    if (rest.length > LONGEST_LINE) {
+      throw usage(
+        `${source.name}, line ${line}: this line is longer than ${LONGEST_LINE} characters; break it into lines`,
+      );
+    }
   }
   yield convert(rest);
 }

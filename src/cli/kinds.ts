@@ -1,6 +1,6 @@
 // The kinds of value that a setting can have: how each is typed as a flag, and how it is written in tagwire.json.
 import { resolve } from 'node:path';
-import { checkKeys } from '../errors.js';
+import { checkKeys, toError } from '../errors.js';
 import { usage } from './usage.js';
 
 export interface Kind<T> {
@@ -102,6 +102,15 @@ export const timeLimit = limit(LONGEST_MS, MS_IN);
 /** For a time that no timer of this process has to count. */
 export const ageLimit = limit(undefined, { ...MS_IN, d: 86_400_000 });
 
+/** Says which entry of a table is wrong. */
+function named<T>(name: string, read: () => T): T {
+  try {
+    return read();
+  } catch (thrown) {
+    throw usage(`${toError(thrown).message} (for ${name})`);
+  }
+}
+
 /** `NAME=VALUE`, repeated or with commas between; an object in tagwire.json. */
 function pairs<T>(example: string, value: Kind<T>): Kind<Record<string, T>> {
   return {
@@ -110,7 +119,10 @@ function pairs<T>(example: string, value: Kind<T>): Kind<Record<string, T>> {
       for (const pair of given.split(',')) {
         const [, name, rest] = /^\s*([^=\s]+)\s*=\s*(\S+)\s*$/.exec(pair) ?? must(`like ${example}`, given);
         if (entries.has(name)) throw usage(`names ${name} twice; keep one`);
-        entries.set(name, value.parse?.(rest, undefined) as T);
+        entries.set(
+          name,
+          named(name, () => value.parse?.(rest, undefined) as T),
+        );
       }
       return Object.fromEntries(entries);
     },
@@ -118,7 +130,7 @@ function pairs<T>(example: string, value: Kind<T>): Kind<Record<string, T>> {
       Object.fromEntries(
         Object.entries(isObject(json) ? json : must('an object', json)).map(([name, each]) => [
           name,
-          value.read(each, folder),
+          named(name, () => value.read(each, folder)),
         ]),
       ),
     schema: { type: 'object', additionalProperties: value.schema },

@@ -1,13 +1,15 @@
 // Everything that `send` can be given, as one stream of things to send.
 
+import { constants } from 'node:buffer';
 import { undecoded } from '../schema/message-type.js';
+import { DEFAULT_LIMITS } from '../server/limits.js';
 import { Dissector } from './dissector.js';
 import { type Document, Splitter } from './documents.js';
 import { bytesOf } from './hex.js';
 import type { MessageReader, Outgoing } from './messages.js';
 import type { Protocol } from './protocol.js';
 import type { Settings } from './settings.js';
-import { collect, type Source, textOf } from './source.js';
+import { collect, LONGEST_LINE, type Source, textOf } from './source.js';
 import { usage } from './usage.js';
 
 /** A message, and where it came from: a line of text, or the offset of a captured frame. */
@@ -24,13 +26,21 @@ export function groupsOf(
   settings: Settings,
   confirming: boolean,
 ): Groups {
-  if (!settings.raw && !settings.hex) return fromText(source, reader);
-  if (reader.named !== undefined) return fromPayload(source, reader, settings);
-  return confirming ? fromFrames(source, reader, protocol, settings) : fromBytes(source, settings);
+  const isBytes = settings.raw || settings.hex;
+  if (isBytes && reader.named === undefined) {
+    return confirming ? fromFrames(source, reader, protocol, settings) : fromBytes(source, settings);
+  }
+  const groups = isBytes ? fromPayload(source, reader, settings) : fromText(source, reader, settings);
+  return settings.dryRun ? withinLimit(groups, source, settings.maxFrameBytes ?? DEFAULT_LIMITS.maxFrameBytes) : groups;
 }
 
-export async function* fromText(source: Source, reader: MessageReader): Groups {
-  const splitter = new Splitter();
+/** The most input that is held for one message. Text takes several times the room of the bytes that it stands for. */
+function longestInput({ maxFrameBytes = 0 }: Settings): number {
+  return Math.max(LONGEST_LINE, Math.min(16 * maxFrameBytes, constants.MAX_STRING_LENGTH - LONGEST_LINE));
+}
+
+export async function* fromText(source: Source, reader: MessageReader, settings: Settings = {}): Groups {
+  const splitter = new Splitter(longestInput(settings));
   let [line, nth] = [0, 0];
   function* read(documents: Iterable<Document>): Generator<Item> {
     for (const document of documents) {
@@ -48,8 +58,12 @@ export async function* fromText(source: Source, reader: MessageReader): Groups {
 }
 
 /** The input is one payload. */
-async function* fromPayload(source: Source, reader: MessageReader, { hex }: Settings): Groups {
-  yield [{ type: undecoded(reader.type), message: await collect(bytesOf(source, hex)), place: 'byte 0' }];
+async function* fromPayload(source: Source, reader: MessageReader, settings: Settings): Groups {
+  const most = Math.max(longestInput(settings), settings.maxFrameBytes ?? 0);
+  const message = await collect(bytesOf(source, settings.hex), most);
+  if (message.length > most)
+    throw usage(`${source.name} is longer than ${most} bytes; split it, or raise --max-frame-bytes`);
+  yield [{ type: undecoded(reader.type), message, place: 'byte 0' }];
 }
 
 /** The input goes out as it is, whether it makes frames or not. */
@@ -77,4 +91,21 @@ async function* fromFrames(source: Source, reader: MessageReader, protocol: Prot
   }
   for await (const bytes of bytesOf(source, settings.hex)) yield read(bytes);
   yield read(undefined);
+}
+
+/** For a dry run, where no server is there to refuse a payload that is too large. */
+async function* withinLimit(groups: Groups, source: Source, limit: number): Groups {
+  function* check(group: Iterable<Item | Buffer>): Generator<Item | Buffer> {
+    for (const item of group) {
+      const size = item instanceof Uint8Array ? 0 : item.type.encode(item.message).length;
+      if (size > limit) {
+        const problem = `the message takes ${size} bytes, and a server takes ${limit}`;
+        throw usage(
+          `${source.name}, ${(item as Item).place}: ${problem}; split it, or raise --max-frame-bytes on both sides`,
+        );
+      }
+      yield item;
+    }
+  }
+  for await (const group of groups) yield check(group);
 }

@@ -9,7 +9,7 @@ import { Protocol } from './protocol.js';
 import { Sender } from './sender.js';
 import type { Settings } from './settings.js';
 import { hasStdin, openSource, type Source, sourceOfText } from './source.js';
-import { codeOfSignal, count, exit, interrupted, say, showProgress } from './terminal.js';
+import { codeOfSignal, count, exit, interrupted, say, showProgress, warn } from './terminal.js';
 import { exitCodeOf, usage } from './usage.js';
 
 async function sourceOf({ file, raw, hex }: Settings, text: string | undefined, isSample: boolean): Promise<Source> {
@@ -88,6 +88,7 @@ export async function run(settings: Settings, first?: string, second?: string): 
   for (const error of errors) say(toError(error).message, 'error');
   if (output.readerLeft && !settings.dryRun)
     say(`the reader of stdout left, so later replies from ${exchange.peer} were not printed`);
+  if (errors.length + sender.sent + sender.bytes === 0) warn(`${source.name} holds no message, so nothing was sent`);
   if (!settings.dryRun) say(totals());
   return errors.length > 0 ? exitCodeOf(errors[0]) : exchange.failed + exchange.unreadable > 0 ? 1 : 0;
 }

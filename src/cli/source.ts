@@ -5,6 +5,9 @@ import { TextDecoder } from 'node:util';
 import { sniffEncoding } from '../schema/text-file.js';
 import { unreadable, usage } from './usage.js';
 
+/** The most characters that are held while waiting for the end of a line or a message. */
+export const LONGEST_LINE = 64 * 2 ** 20;
+
 export interface Source {
   /** For errors. */
   readonly name: string;

@@ -15,6 +15,15 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
   return Object.prototype.toString.call(value) === '[object Object]';
 }
 
+/** The right form of the messages that are most often given as a Date or a number. */
+const FORMS = new Map([
+  [
+    'google.protobuf.Timestamp',
+    '{ seconds, nanos }, such as { seconds: Math.floor(ms / 1000), nanos: (ms % 1000) * 1e6 }',
+  ],
+  ['google.protobuf.Duration', '{ seconds, nanos }, such as { seconds: 1, nanos: 500_000_000 }'],
+]);
+
 const runtime = { expected, fail, locate, tooDeep, isMap, isUint8Array, isRecord, UNKNOWN, writeUnknown };
 
 export const encoderOf = createCompiler<Encoder>(runtime, (shape, scope) => {
@@ -30,7 +39,7 @@ export const encoderOf = createCompiler<Encoder>(runtime, (shape, scope) => {
     if (depth > ${MAX_DEPTH}) tooDeep();
     ${plain ? `m = ${plain}.wrap(m);` : ''}
     if (m === undefined || m === null || !(${usual} || isRecord(m))) {
-      expected('an object with the fields of the message', m);
+      expected(${quote(FORMS.get(shape.name) ?? 'an object with the fields of the message')}, m);
     }
     ${emitStrict('m', shape, scope)}
     let name, index;
@@ -158,9 +167,10 @@ function emitTagged(field: FieldShape, number: number, scope: Scope): string {
 }
 
 function emitCheck(type: Scalar, closed: ReadonlySet<number> | undefined, scope: Scope): string {
+  const hint = type === 'bytes' ? ', such as new TextEncoder().encode(text)' : '';
   return closed
     ? `if (!${isMember(closed, scope)}) expected(${quote(`one of the enum's numbers (${[...closed].join(', ')})`)}, x);`
-    : `if (!(${SCALARS[type].valid})) expected(${quote(SCALARS[type].expected)}, x);`;
+    : `if (!(${SCALARS[type].valid})) expected(${quote(SCALARS[type].expected + hint)}, x);`;
 }
 
 function emitTag(number: number, wireType: number): string {

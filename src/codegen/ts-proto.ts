@@ -53,5 +53,9 @@ export async function runTsProto(files: { name: string }[], near: readonly strin
     child.stdin?.on('error', () => {}).end(input);
   });
   const [{ content }] = response.toObject(response.decode(output)).file as { content: string }[];
-  return content.replace(/^(?:\/\/.*\n|\/\* eslint-disable \*\/\n|\n)*/, '').trimEnd();
+  // Earlier versions of ts-proto declare a oneof as optional, though an instance always has the property.
+  return content
+    .replace(/^( {2}\S+)\?:(?=(?:\s|\/\/.*|\/\*\*[\s\S]*?\*\/|\|)*\{\s+\$case: )/gm, '$1:')
+    .replace(/^(?:\/\/.*\n|\/\* eslint-disable \*\/\n|\n)*/, '')
+    .trimEnd();
 }

@@ -11,6 +11,14 @@ import { PLAIN_TYPES } from './plain-types.js';
 import { messagesIn, nameOf, ownFields, propertyName } from './reflection.js';
 import { declaredDefault } from './shapes.js';
 
+/** The right form of the values that are most often given in another. */
+const FORMS = {
+  bytes: 'base64 in a string, such as "aGVsbG8=" for the text hello',
+  Timestamp: 'a string such as "2024-01-31T12:00:00.5Z", as toISOString gives',
+  Duration: 'seconds in a string, such as "1.5s"',
+  FieldMask: 'paths in a string, such as "user.displayName,photo"',
+};
+
 /** protojson takes -0 for a default and drops it. A field that seems to have presence keeps it. */
 export function keepNegativeZero(root: protobuf.Root): void {
   for (const field of messagesIn(root).flatMap(ownFields)) {
@@ -154,6 +162,7 @@ function checked(type: protobuf.Type, json: unknown, depth: number): unknown {
 
 function checkedOwnForm(type: protobuf.Type, json: unknown, depth: number): unknown {
   if (type.name === 'Any') return checkedAny(type, json, depth);
+  if (type.name in FORMS && typeof json !== 'string') expected(FORMS[type.name as keyof typeof FORMS], json);
   return type.fields.value ? checkedValue(type.fields.value, json, depth) : withoutBigints(json, depth);
 }
 
@@ -188,6 +197,7 @@ function checkedValue(field: protobuf.Field, value: unknown, depth: number): unk
     const renamed = Object.values(resolvedType.valuesOptions ?? {}).map((own) => own['(pb.enumvalue.json).string']);
     if (!renamed.includes(value)) fail(unknownEnumValue(resolvedType, value));
   }
+  if (field.bytes && typeof value !== 'string') expected(FORMS.bytes, value);
   if (field.long && typeof value !== 'object') return exact(value);
   // The largest float is usually printed as 3.4028235e38, a little more than itself, which protojson refuses.
   if (field.type === 'float' && typeof value === 'number' && Number.isFinite(Math.fround(value))) {
@@ -241,5 +251,8 @@ function complaint(thrown: unknown): Fault {
   const reason = toError(thrown)
     .message.replace(/^\.?[\w.]+: /, '')
     .slice(0, 300);
+  if (reason === 'invalid encoding') return new Fault(`expected ${FORMS.bytes}`);
+  if (reason.startsWith('invalid timestamp')) return new Fault(`${reason}; expected ${FORMS.Timestamp}`);
+  if (reason.startsWith('invalid duration')) return new Fault(`${reason}; expected ${FORMS.Duration}`);
   return new Fault(reason.startsWith('multiple values for oneof') ? `${reason}; keep only one of its members` : reason);
 }

@@ -81,9 +81,10 @@ test('seeded schemas: just the lines that buf refuses draw a warning or an error
   async function repair(names, find) {
     const lines = structuredClone(files);
     const blanked = new Set();
-    for (let places; places?.length !== 0; ) {
+    for (let isClean = false; !isClean; ) {
       for (const name of names) project.write(`proto/${name}`, lines[name].join('\n'));
-      places = await find();
+      const places = await find();
+      isClean = places.length === 0;
       for (const [name, line] of new Map(places.map((place) => [place.join(), place])).values()) {
         expect(lines[name][line - 1]).toMatch(/ = \d+( \[.*\])?;$/);
         blanked.add(`${name}:${line}: ${lines[name][line - 1]}`);

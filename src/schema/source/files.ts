@@ -32,6 +32,8 @@ export class FileSet {
   readonly #warnings: Warnings;
   readonly #roots: string[] = [];
   readonly #byKey = new Map<string, SourceFile>();
+  /** The files of descriptor sets, by name. */
+  readonly #compiled = new Map<string, SourceFile>();
   /** The files whose imports are being read. */
   readonly #open = new Set<SourceFile>();
 
@@ -49,10 +51,9 @@ export class FileSet {
       listed.push(found);
       if (found[0] !== place) this.#roots.push(place);
     }
-    for (const path of listed.flat()) {
-      if (DESCRIPTOR_SET.test(path)) await this.#addSet(await realpath(path));
-      else await this.#addText(await realpath(path), true);
-    }
+    // The sets come first, since text may import their files.
+    for (const path of listed.flat()) if (DESCRIPTOR_SET.test(path)) await this.#addSet(await realpath(path));
+    for (const path of listed.flat()) if (!DESCRIPTOR_SET.test(path)) await this.#addText(await realpath(path), true);
   }
 
   /** Adds compiled files. An import that is not among them is looked for as text, near `path`. */
@@ -70,7 +71,7 @@ export class FileSet {
     };
     const find = (item: Import): Promise<SourceFile | undefined> =>
       add(item.name) ?? this.#findText(item, path ?? resolve('request'), true);
-    for (const name of byName.keys()) await add(name);
+    for (const name of byName.keys()) this.#compiled.set(name, await (add(name) as Promise<SourceFile>));
   }
 
   async #addSet(path: string): Promise<void> {
@@ -94,7 +95,7 @@ export class FileSet {
       const text = decodeText(await this.#read(path));
       try {
         const node = parseFile(shown(path), text, this.#warnings);
-        if (isListed && node.members.length + node.imports.length === 0) {
+        if (isListed && node.package === '' && node.members.length + node.imports.length === 0) {
           this.#warnings.add(node.name, 'this file declares nothing; check that it is the right one, and was saved');
         }
         return { ...node, isTrusted: /[\\/]protobufjs[\\/]google[\\/]protobuf[\\/]/.test(path) };
@@ -142,6 +143,7 @@ export class FileSet {
   }
 
   async #findText({ name, kind, at }: Import, importer: string, isCompiled: boolean): Promise<SourceFile | undefined> {
+    if (this.#compiled.has(name)) return this.#compiled.get(name);
     const tried = candidates(name, importer, this.#roots);
     for (const path of tried) {
       if ((await stat(path).catch(() => undefined))?.isFile()) return this.#addText(await realpath(path), false);

@@ -104,7 +104,7 @@ export class Linker {
     };
     const object =
       node.kind === 'field'
-        ? makeField(node, file.node, common)
+        ? makeField(node, file.node, common.options, common.edition)
         : node.kind === 'enum'
           ? this.#makeEnum(node, common)
           : node.kind === 'message'
@@ -142,7 +142,7 @@ export class Linker {
         refuse(at, `duplicate id ${number}: ${owners.get(number)} has it too; give ${name} another number`);
       }
       owners.set(number, name);
-      const field = makeField(node, file.node, { options: standardOptions(node.options) });
+      const field = makeField(node, file.node, standardOptions(node.options));
       this.#add(type, field, node, file.node);
       // Adding a field drops this table, and adding the next would build it again from nothing.
       Object.assign(type, { _fieldsById: {} });
@@ -188,7 +188,8 @@ export class Linker {
       if (other !== undefined || !isMessage(object)) refuse(node.at, problem);
       this.#warnings.tolerate(node.at, problem);
     }
-    Object.assign(object, { filename: file.name, comment: node.comment ?? null });
+    object.filename = file.name;
+    object.comment = node.comment ?? null;
     this.#places.set(object, node.at);
     placed(node.at, () => scope.add(object));
   }
@@ -253,17 +254,15 @@ export class Linker {
   }
 }
 
-function makeField(node: FieldNode, file: FileNode, common: { options: Json }): protobuf.Field {
-  const { name, number: id, label, type, keyType, isGroup, extendee } = node;
-  if (label === 'optional' && file.edition === 'proto3') common.options.proto3_optional = true;
-  const jsonName = optionNamed(node, 'json_name');
-  const json = { ...common, id, type, protoName: name, jsonName: jsonName && String(plainValue(jsonName.value)) };
+function makeField(node: FieldNode, file: FileNode, options: Json, edition?: string): protobuf.Field {
+  const { name, number: id, label: rule, type, keyType, isGroup, extendee: extend } = node;
+  if (rule === 'optional' && file.edition === 'proto3') options.proto3_optional = true;
+  const renamed = optionNamed(node, 'json_name');
+  const jsonName = renamed && String(plainValue(renamed.value));
+  const json = { id, type, keyType, rule, extend, protoName: name, jsonName, options, edition };
   const key = isGroup ? protobuf.util.lcFirst(type.slice(type.lastIndexOf('.') + 1)) : keyOf(name);
-  return placed(node.at, () =>
-    keyType === undefined
-      ? protobuf.Field.fromJSON(key, { ...json, rule: label, extend: extendee } as protobuf.IField)
-      : (protobuf.MapField.fromJSON(key, { ...json, keyType }) as unknown as protobuf.Field),
-  );
+  const kind = keyType === undefined ? protobuf.Field : protobuf.MapField;
+  return placed(node.at, () => kind.fromJSON(key, json as protobuf.IMapField) as protobuf.Field);
 }
 
 /** Gives a place to whatever protobufjs refuses. */

@@ -53,6 +53,7 @@ export class FileOptions {
       if (object instanceof protobuf.Type) decodeOptions(node as MessageNode, object);
       return;
     }
+    if (node.options.length === 0 && !('values' in node)) return;
     const kind = 'kind' in node ? KINDS[node.kind] : 'Method';
     const custom = this.#check(node.options, kind, scope);
     if ('values' in node) for (const { options } of node.values) this.#check(options, 'EnumValue', scope);
@@ -65,6 +66,7 @@ export class FileOptions {
     const seen = new Set<protobuf.Field>();
     for (const option of options) {
       const { name, value, at } = option;
+      if (name === 'json_name' && value.kind !== 'string') this.#warnings.tolerate(at, 'json_name must be in quotes');
       if (kind === 'Field' && (name === 'default' || name === 'json_name')) continue;
       const [, reference, path] = /^\(([\w.]+)\)(.*)$/.exec(name) ?? [];
       const field = reference ? this.#custom(reference, kind, scope, at) : this.#builtIn(option, kind);
@@ -107,7 +109,7 @@ export class FileOptions {
       const fields: protobuf.Field[] = owner instanceof protobuf.Type ? owner.fieldsArray : [];
       field = fields.find(({ protoName }) => protoName === word);
       if (field === undefined) {
-        const names = [...fields.map(({ protoName }) => protoName as string), 'default', 'json_name'];
+        const names = [...fields.flatMap(({ protoName }) => protoName ?? []), 'default', 'json_name'];
         const hint = suggest(word, names) || '; write a custom option in parentheses';
         this.#warnings.tolerate(at, `there is no option named ${name} here, so it is ignored${hint}`);
         return undefined;

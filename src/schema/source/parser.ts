@@ -151,12 +151,13 @@ class Parser {
     this.#brackets(node.options);
     const end = tokens.expect(';');
     tokens.peek();
-    return { ...node, comment: node.comment ?? end.trailing };
+    node.comment ??= end.trailing;
+    return node;
   }
 
   #message(head: Declared & Pick<MessageNode, 'isGroup' | 'isLocal'>): MessageNode {
     const tokens = this.#tokens;
-    const node: MessageNode = { ...head, kind: 'message', fields: [], members: [], extensionRanges: [], reserved: [] };
+    const node: MessageNode = { kind: 'message', fields: [], members: [], extensionRanges: [], reserved: [], ...head };
     const add = (within: Pick<FieldNode, 'oneof'>): void => {
       const field = this.#field(node.members, within);
       refuseReserved(field, node.reserved);
@@ -179,25 +180,37 @@ class Parser {
   }
 
   /** Reads a field. The message that a group declares goes to `members`. */
-  #field(members: Member[], within: Pick<FieldNode, 'oneof' | 'extendee'>): FieldNode {
+  #field(members: Member[], { oneof, extendee }: Pick<FieldNode, 'oneof' | 'extendee'>): FieldNode {
     const tokens = this.#tokens;
     const { at } = tokens;
     const { leading: comment, kind } = tokens.peek();
     if (kind !== 'name' && !tokens.is('.')) tokens.unexpected('a field');
     const label = LABELS.find((word) => tokens.take(word));
     const isMap = tokens.is('map') && tokens.is('<', 1);
-    if (isMap && (label || within.oneof || within.extendee)) {
+    if (isMap && (label || oneof || extendee)) {
       refuse(at, 'a map cannot have a label, be in a oneof or be an extension; wrap it in a message');
     }
-    if (!isMap) this.#checkLabel(label, within.oneof !== undefined, at);
+    if (!isMap) this.#checkLabel(label, oneof !== undefined, at);
 
     const isGroup = tokens.is('group') && !tokens.is('.', 1) && tokens.take('group');
     const [keyType, type] = isMap ? this.#mapTypes() : [undefined, isGroup ? '' : tokens.reference()];
     const name = tokens.name();
     tokens.expect('=');
     const number = this.#fieldNumber();
-    const field: FieldNode = { ...within, kind: 'field', at, name, number, label, type, keyType, options: [] };
-    if (!isGroup) return this.#end({ ...field, comment });
+    const field: FieldNode = {
+      kind: 'field',
+      at,
+      name,
+      number,
+      label,
+      type,
+      keyType,
+      oneof,
+      extendee,
+      options: [],
+      comment,
+    };
+    if (!isGroup) return this.#end(field);
 
     if (isEdition(this.#file)) refuse(at, 'editions have no groups; use features.message_encoding = DELIMITED');
     if (this.#file.edition === 'proto3') this.#warnings.tolerate(at, 'proto3 has no groups; use a message');
@@ -205,7 +218,7 @@ class Parser {
     if (!/^[A-Z]/.test(name)) this.#warnings.tolerate(at, `a group's name must start with a capital letter`);
     this.#brackets(field.options);
     members.push(this.#message({ at, name: typeName, options: [], comment, isGroup }));
-    return { ...field, name: name.toLowerCase(), type: typeName, isGroup };
+    return { ...field, name: name.toLowerCase(), type: typeName, isGroup, comment: undefined };
   }
 
   #fieldNumber(): number {
@@ -271,9 +284,9 @@ class Parser {
     const node: EnumNode = { ...head, kind: 'enum', values: [], reserved: [] };
     this.#body(node.options, () => {
       if (!tokens.is('=', 1) && tokens.take('reserved')) return this.#ranges(node.reserved, 2 ** 31 - 1, true);
-      const value = { comment: tokens.peek().leading, at: tokens.at, name: tokens.name(), options: [] };
+      const [comment, at, name] = [tokens.peek().leading, tokens.at, tokens.name()];
       tokens.expect('=');
-      return node.values.push(this.#end({ ...value, number: this.#fieldNumber() }));
+      return node.values.push(this.#end({ comment, at, name, number: this.#fieldNumber(), options: [] }));
     });
     for (const value of node.values) refuseReserved(value, node.reserved);
     return node;

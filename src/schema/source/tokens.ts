@@ -12,7 +12,7 @@ export interface Token {
   trailing?: string;
 }
 
-const SPACE = /\s+/y;
+const OTHER_SPACE = /\s/;
 const PATTERNS = [
   // A keyword may touch the leading dot of a full name.
   ['name', /(?:optional|required|repeated|extend)(?=\.)|[A-Za-z_][\w.]*/y],
@@ -26,9 +26,13 @@ function lineBreaksIn(text: string): number {
   return count;
 }
 
+function codePoint(code: number): string {
+  return `U+${code.toString(16).toUpperCase().padStart(4, '0')}`;
+}
+
 function matchAt(pattern: RegExp, text: string, at: number): string | undefined {
   pattern.lastIndex = at;
-  return pattern.exec(text)?.[0];
+  return pattern.test(text) ? text.slice(at, pattern.lastIndex) : undefined;
 }
 
 function closingQuote(text: string, start: number): number | undefined {
@@ -91,7 +95,7 @@ export class Tokens {
     const { kind, text } = this.peek();
     if (kind === 'end') refuse(this.at, `the file ends too soon, ${wanted} expected`);
     const code = text.codePointAt(0) ?? 0;
-    const point = kind === 'symbol' && code > 127 ? ` (U+${code.toString(16).toUpperCase().padStart(4, '0')})` : '';
+    const point = kind === 'symbol' && code > 127 ? ` (${codePoint(code)})` : '';
     refuse(this.at, `illegal token '${text.slice(0, 100)}'${point}, ${wanted} expected${fix && `; ${fix}`}`);
   }
 
@@ -145,14 +149,18 @@ export class Tokens {
     const text = this.#text;
     let leading: { text: string; lastLine: number; isBlock: boolean } | undefined;
     for (;;) {
-      const space = matchAt(SPACE, text, this.#position) ?? '';
-      const odd = space.search(/[^ \t\n\v\f]/);
-      if (odd >= 0) {
-        const at = `${this.#file}:${this.#line + lineBreaksIn(space.slice(0, odd))}`;
-        const code = space.charCodeAt(odd).toString(16).toUpperCase().padStart(4, '0');
-        this.#warnings.tolerate(at, `U+${code} is not plain white space; replace it with a space`);
+      for (let next = text[this.#position]; next === ' ' || next === '\n'; next = text[++this.#position]) {
+        if (next === '\n') this.#line++;
       }
-      this.#advance(this.#position + space.length);
+      if (OTHER_SPACE.test(text[this.#position] ?? '')) {
+        const code = text.charCodeAt(this.#position++);
+        if (code > 127)
+          this.#warnings.tolerate(
+            `${this.#file}:${this.#line}`,
+            `${codePoint(code)} is not plain white space; replace it with a space`,
+          );
+        continue;
+      }
       const [start, line] = [this.#position, this.#line];
       const isBlock = text.startsWith('/*', start);
       if (!isBlock && !text.startsWith('//', start)) {
