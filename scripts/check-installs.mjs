@@ -1,9 +1,10 @@
-// Uses the package as a new user would: installed in an empty folder from a tarball and from git, and as a fresh clone.
-// The git checks see the last commit, not the working tree.
+// Uses the package as a new user would: installed in an empty folder from a tarball and from git, and as a fresh clone;
+// bundled; from CommonJS; and on other runtimes. The git checks see the last commit, not the working tree.
+// Arguments choose checks by name, as in `node scripts/check-installs.mjs bundles runtimes`.
 import assert from 'node:assert/strict';
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { cpSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
@@ -12,6 +13,12 @@ import manifest from '../package.json' with { type: 'json' };
 const root = fileURLToPath(new URL('..', import.meta.url));
 const scratch = mkdtempSync(join(tmpdir(), 'tagwire-installs-'));
 const SIGHTING = '{"name":"Installed","longitude":1,"latitude":2,"zombieType":"FAST"}';
+const ENTRIES = Object.keys(manifest.exports).flatMap((path) =>
+  path.endsWith('.json') ? [] : `tagwire${path.slice(1)}`,
+);
+/** What esbuild's ES modules need for a CommonJS package, such as prom-client, that requires one of Node's own. */
+const BANNER =
+  "import { createRequire as $createRequire } from 'node:module'; const require = $createRequire(import.meta.url);";
 
 const run = (cwd, command, ...args) => execFileSync(command, args, { cwd, encoding: 'utf8', stdio: 'pipe' });
 
@@ -42,13 +49,18 @@ async function withServer(cwd, [command, ...args], use) {
   }
 }
 
-async function checkInstall(name, source) {
+/** A new project with the files of scripts/installs, and these packages installed. */
+function createProject(name, type, ...packages) {
   const cwd = join(scratch, name);
-  mkdirSync(cwd);
-  writeFileSync(join(cwd, 'package.json'), '{"type":"module"}');
-  run(cwd, 'npm', 'install', source);
-  const entries = Object.keys(manifest.exports).filter((path) => !path.endsWith('.json'));
-  run(cwd, 'node', '--input-type=module', '-e', entries.map((path) => `import 'tagwire${path.slice(1)}';`).join(''));
+  cpSync(join(root, 'scripts/installs'), cwd, { recursive: true });
+  writeFileSync(join(cwd, 'package.json'), JSON.stringify({ type }));
+  run(cwd, 'npm', 'install', '--save-exact', ...packages);
+  return cwd;
+}
+
+async function checkInstall(name, source) {
+  const cwd = createProject(name, 'module', source);
+  run(cwd, 'node', '--input-type=module', '-e', ENTRIES.map((entry) => `import '${entry}';`).join(''));
   await withServer(cwd, ['npx', 'tagwire', 'serve', '--port', '0'], async (printed) => {
     const [, port] = await printed(/"port":(\d+)/);
     run(cwd, 'npx', 'tagwire', 'send', '--port', port, 'ZombieSighting', SIGHTING);
@@ -58,21 +70,113 @@ async function checkInstall(name, source) {
 }
 
 async function checkClone() {
-  run(scratch, 'git', 'clone', root, 'clone');
+  run(scratch, 'git', 'clone', '--config', 'core.autocrlf=true', root, 'clone');
   const cwd = join(scratch, 'clone');
+  assert.doesNotMatch(run(cwd, 'git', 'ls-files', '--eol'), /^i\/lf +w\/crlf/m);
   await withServer(cwd, ['npm', 'start'], async (printed) => {
     await printed(/9999/);
     run(cwd, 'npm', 'run', 'send');
     await printed(/Kevin/);
   });
-  console.log('fresh clone: npm start shows what npm run send sends');
+  console.log('fresh clone, with core.autocrlf: no line ending changes, and npm start shows what npm run send sends');
 }
 
+async function checkBundles(tarball) {
+  const project = createProject('bundles', 'module', tarball, 'esbuild');
+  const start = "import { serve } from './bundled.js';";
+  writeFileSync(join(project, 'server.js'), `${start} serve();`);
+  writeFileSync(
+    join(project, 'admin.js'),
+    `${start} import { startAdmin } from 'tagwire/admin';
+    serve().then((server) => startAdmin(server, { port: 0 })).then(({ port }) => console.log('admin', port, 'up'));`,
+  );
+  for (const [format, extension] of Object.entries({ cjs: 'cjs', esm: 'mjs' })) {
+    // The bundles run where there is no node_modules.
+    const cwd = join(scratch, `deployed-${format}`);
+    const bundle = (name, ...flags) => {
+      const file = join(cwd, `${name}.${extension}`);
+      run(
+        project,
+        'npx',
+        'esbuild',
+        `${name}.js`,
+        '--bundle',
+        '--platform=node',
+        `--format=${format}`,
+        `--outfile=${file}`,
+        ...flags,
+      );
+      return ['node', file];
+    };
+    await withServer(cwd, bundle('server'), async (printed) => {
+      const [, port] = await printed(/port (\d+)\./);
+      const send = (...args) => run(project, 'npx', 'tagwire', 'send', '--port', port, ...args);
+      send('--no-confirm', '--hex', '99', '00');
+      await printed(/unknown_type/);
+      send('ZombieSighting', SIGHTING);
+      await printed(/saw Installed/);
+    });
+    await withServer(cwd, bundle('admin', ...(format === 'esm' ? [`--banner:js=${BANNER}`] : [])), async (printed) => {
+      const [, port] = await printed(/admin (\d+) up/);
+      const statusOf = async (path) => (await fetch(`http://localhost:${port}${path}`)).status;
+      assert.equal(await statusOf('/metrics'), 200);
+      const [, ...folders] = await printed(/copy (\S+) and (\S+), with those paths/);
+      for (const folder of folders) cpSync(join(project, folder), join(cwd, folder), { recursive: true });
+      for (const path of ['/', '/assets/main.js', '/assets/uPlot.esm.js'])
+        assert.equal(await statusOf(path), 200, path);
+    });
+    console.log(
+      `bundled as ${format}: an unknown type is a warning, and the dashboard works once its files are copied`,
+    );
+  }
+}
+
+function checkCommonJs(tarball) {
+  const cwd = createProject(
+    'commonjs',
+    'commonjs',
+    '@bufbuild/buf@1.57',
+    'ts-proto@2.7',
+    'typescript@5',
+    '@types/node@20',
+  );
+  run(cwd, 'npm', 'install', tarball);
+  run(cwd, 'npx', 'tagwire', 'generate', '--proto', 'ping.proto', '--out', 'gen');
+  writeFileSync(
+    join(cwd, 'entries.ts'),
+    ENTRIES.map((entry, index) => `export * as e${index} from '${entry}';`).join('\n'),
+  );
+  for (const module of ['commonjs', 'node16', 'nodenext']) {
+    const flags = ['--strict', '--target', 'es2022', '--module', module, '--outDir', module];
+    run(cwd, 'npx', 'tsc', ...flags, 'commonjs.ts', 'entries.ts');
+    run(cwd, 'node', `${module}/entries.js`);
+    assert.equal(run(cwd, 'node', `${module}/commonjs.js`), 'answer 42\n');
+  }
+  console.log('CommonJS on TypeScript 5, beside an older buf and ts-proto: installs, generates, compiles and runs');
+}
+
+function checkRuntimes(tarball) {
+  const cwd = createProject('runtimes', 'module', tarball, 'bun', 'deno');
+  for (const command of [['bun'], ['deno', 'run', '--allow-all']]) {
+    assert.equal(run(cwd, 'npx', ...command, 'smoke.js'), 'answer {"n":"42"}\n');
+    console.log(`${command[0]}: loads a schema, and answers a request`);
+  }
+}
+
+const CHECKS = {
+  tarball: (tarball) => checkInstall('tarball', tarball),
+  git: () => checkInstall('git', `git+${pathToFileURL(root)}`),
+  clone: checkClone,
+  bundles: checkBundles,
+  commonjs: checkCommonJs,
+  runtimes: checkRuntimes,
+};
+
 try {
+  const names = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(CHECKS);
+  for (const name of names) assert(Object.hasOwn(CHECKS, name), `the checks are ${Object.keys(CHECKS).join(', ')}`);
   const tarball = run(root, 'npm', 'pack', '--silent', '--pack-destination', scratch).trim().split('\n').at(-1);
-  await checkInstall('tarball', join(scratch, tarball));
-  await checkInstall('git', `git+${pathToFileURL(root)}`);
-  await checkClone();
+  for (const name of names) await CHECKS[name](join(scratch, tarball));
 } finally {
   rmSync(scratch, { recursive: true, force: true });
 }

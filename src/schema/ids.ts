@@ -1,5 +1,5 @@
 // Works out each message's ids and reply type, from the schema's options and from the caller's tables.
-import protobuf from 'protobufjs';
+import protobuf, { type Root } from 'protobufjs';
 import { checkKeys, suggest, TagwireError } from '../errors.js';
 import { idsFromEnum } from './id-enum.js';
 import { checkId, type Direction, type Ids } from './message-type.js';
@@ -57,7 +57,7 @@ export function findByName<T>(name: string, known: ReadonlyMap<string, T>, what:
   throw new TagwireError('bad_schema', `the schema has no ${what} named ${JSON.stringify(name)}${hint}`);
 }
 
-export function bind(root: protobuf.Root, options: IdOptions): Bindings {
+export function bind(root: Root, options: IdOptions): Bindings {
   const messages = new Map(messagesIn(root).map((type) => [nameOf(type), type]));
   const extensions = new Map(
     [...declarations(root)].flatMap((field) =>

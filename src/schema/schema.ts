@@ -1,4 +1,5 @@
-import type protobuf from 'protobufjs';
+// A default import would show in the declarations, and need `esModuleInterop` of a CommonJS project.
+import type * as protobuf from 'protobufjs';
 import { type Codec, CompiledCodec, DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import { type Creator, creatorOf } from '../codec/creator.js';
 import { isRecord } from '../codec/encoder.js';
