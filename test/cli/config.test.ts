@@ -119,3 +119,10 @@ test.each([
 ])('the flag for %s refuses %j', (name, text) => {
   expect(() => SETTINGS[name].kind.parse(text)).toThrow(/must be|twice/);
 });
+
+test('a bad value in a table names its message', async () => {
+  const { code, stderr } = await tagwire(['send'], {
+    cwd: folder({ 'tagwire.json': '{"ids":{"Ping":1,"Pong":"x"}}' }),
+  });
+  expect([code, stderr]).toEqual([2, expect.stringMatching(/ids must be a whole number .*, not "x" \(for Pong\)/)]);
+});

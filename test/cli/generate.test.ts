@@ -2,7 +2,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { until } from '../support/sockets.js';
-import { folder, launch, tagwire } from './support.js';
+import { folder, fromRoot, launch, tagwire } from './support.js';
 
 const schema = (id, more = '') => `syntax = "proto3"; import "tagwire/v1/options.proto";
   message Ping { option (tagwire.v1.id) = ${id}; ${more} }`;
@@ -39,4 +39,28 @@ test('--copy-protos works alone, and nothing else works without --out', async ()
     code: 2,
     stderr: expect.stringContaining('--out'),
   });
+});
+
+test('a schema with nothing to generate, and one that protoc refuses, draw a warning and exit 0', async () => {
+  const cwd = folder({ 'empty.proto': '' });
+  const warningsOf = async (proto) => {
+    const { code, stderr } = await tagwire(['generate', '--proto', proto, '--out', 'gen', '--accept-id-changes'], {
+      cwd,
+    });
+    expect(code).toBe(0);
+    return stderr;
+  };
+  expect(await warningsOf('empty.proto')).toMatch(/^warning: empty\.proto: this file declares nothing/);
+  expect(await warningsOf(fromRoot('proto/tagwire/v1/control.proto'))).toMatch(/^warning: index\.ts has no classes/);
+  expect(await warningsOf(fromRoot('test/cases/schemas/out-of-scope.proto'))).toMatch(
+    /^warning: .*proto:2: protoc would/,
+  );
+});
+
+test('flags give ids from an enum, replies from services, pruning and a C header', async () => {
+  const cwd = folder({ 'a.proto': 'enum T { T_A = 7; } message A {} service S { rpc R(A) returns (A); }' });
+  const flags = '--proto a.proto --out gen --id-enum T --service-replies --prune --c-ids ids.h'.split(' ');
+  expect((await tagwire(['generate', ...flags], { cwd })).code).toBe(0);
+  expect(readFileSync(join(cwd, 'ids.h'), 'utf8')).toContain('#define TAGWIRE_ID_A 7u');
+  expect(readFileSync(join(cwd, 'gen/index.ts'), 'utf8')).toContain('"replies": {"A":"A"}');
 });

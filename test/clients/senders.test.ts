@@ -1,4 +1,4 @@
-import { execFile } from 'node:child_process';
+import { execFile, spawnSync } from 'node:child_process';
 import { mkdtempSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -97,4 +97,11 @@ test.for([
     [new ZombieSighting({ ...KEVIN, description, zombieType: ZombieType.FAST })],
     ['end'],
   ]);
+});
+
+test('the Node sender shows its usage for --help, and for what is no port', () => {
+  const send = (arg) =>
+    spawnSync(process.execPath, ['--import', 'tsx', 'clients/node/send.ts', arg], { cwd: root, encoding: 'utf8' });
+  expect(send('--help')).toMatchObject({ status: 0, stdout: expect.stringMatching(/^Usage: npm run send/) });
+  expect(send('localhost')).toMatchObject({ status: 2, stderr: expect.stringMatching(/^Usage: npm run send/) });
 });

@@ -78,10 +78,12 @@ export function readInteger(tokens: Tokens): number {
 export function readOption(tokens: Tokens, options: Option[], warnings: Warnings): void {
   const { at } = tokens;
   let name = '';
+  let afterWord = false;
   do {
     const { kind, text } = tokens.peek();
     if (kind === 'end' || kind === 'string' || ';,[]{}='.includes(text)) tokens.unexpected(name ? "'='" : 'a name');
-    name += (kind === 'name' && /\w$/.test(name.slice(-1)) ? ' ' : '') + tokens.next().text;
+    name += (kind === 'name' && afterWord ? ' ' : '') + tokens.next().text;
+    afterWord = /\w$/.test(text);
   } while (!tokens.take('='));
   if (!tokens.take('{')) {
     options.push({ name, value: readScalar(tokens, warnings), at });

@@ -170,7 +170,7 @@ export class Tokens {
       if (end < 0 && isBlock) refuse(`${this.#file}:${line}`, 'this comment never ends; close it with */');
       const body = this.#advance(end < 0 ? text.length : end)
         .slice(2)
-        .replace(/^[ \t]*\*?\/*/gm, '');
+        .replace(isBlock ? /^[ \t]*\*?/gm : /^\/+/, '');
       if (isBlock) this.#advance(end + 2);
       if (this.#latest?.line === line) this.#latest.trailing = body;
       else {

@@ -1,0 +1,92 @@
+import { readFileSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { generate } from '../../src/codegen/index.js';
+import { buf } from '../schema/buf.js';
+import { needs } from '../support/programs.js';
+import { CLEAN, createProject, repository } from './project.js';
+
+const read = (project, name) => readFileSync(project.path(name), 'utf8');
+
+const FILES = {
+  'proto/rules.proto': `syntax = "proto2"; package rules; import "google/protobuf/descriptor.proto";
+    message Rules { optional Range range = 1; optional Unit unit = 2; optional Sent sent = 3; message Spare {} }
+    message Range { optional google.protobuf.FieldDescriptorProto.Type type = 1; }
+    enum Unit { METRE = 1; } message Sent {}
+    extend google.protobuf.FieldOptions { optional Rules rules = 50001; }`,
+  'proto/app.proto': `syntax = "proto2"; package app; import "rules.proto"; import "google/protobuf/any.proto";
+    enum Type { TYPE_READ = 4; TYPE_SENT = 5; }
+    message Read { optional rules.Unit unit = 1 [(rules.rules).unit = METRE]; optional google.protobuf.Any more = 2; }
+    service S { rpc Get(Read) returns (Read); }`,
+};
+
+test('prune leaves out what only options use, from the exports and from the stored schema', async () => {
+  const project = createProject(FILES);
+  const options = { proto: project.path('proto'), idEnum: 'app.Type' };
+  await generate({ ...options, out: project.path('whole') });
+  await generate({ ...options, out: project.path('gen'), prune: true });
+  expect(Object.keys(await project.load('whole'))).toEqual(expect.arrayContaining(['Rules', 'Rules_Spare', 'Range']));
+  const pruned = await project.load();
+  expect(Object.keys(pruned).sort()).toEqual(['Any', 'Read', 'Sent', 'Type', 'Unit', 'schema']);
+  expect(read(project, 'gen/index.ts')).not.toMatch(/Range|Rules|FieldOptions/);
+  expect(pruned.Read.toJson({ unit: 1 })).toEqual({ unit: 'METRE' });
+  expect(project.compile()).toEqual(CLEAN);
+});
+
+test('the plugin takes the same choices', async () => {
+  const project = createProject(FILES);
+  const opt = ['id_enum=app.Type', 'service_replies=true', 'prune=true', 'c_ids=ids.h'];
+  const local = [process.execPath, repository('dist/codegen/protoc-gen-tagwire.js')];
+  const template = JSON.stringify({ version: 'v2', plugins: [{ local, out: 'plugged', strategy: 'all', opt }] });
+  expect(buf(project.path(), 'generate', 'proto', '--template', template).stderr).toBe('');
+  const [proto, out, cIds] = ['proto', 'gen', 'gen/ids.h'].map(project.path);
+  await generate({ proto, out, cIds, idEnum: 'app.Type', serviceReplies: true, prune: true });
+  for (const name of ['index.ts', 'ids.h']) expect(read(project, `plugged/${name}`)).toBe(read(project, `gen/${name}`));
+  expect(read(project, 'gen/index.ts')).toContain('"replies": {"app.Read":"app.Read"}');
+});
+
+describe('the C header', () => {
+  function setUp(source = 'package a.v1; // */ #error\nmessage Ping { message Inner {} } message Pong {}') {
+    const project = createProject({ 'a.proto': source });
+    const ids = { Ping: 0xfffeffff, Inner: { toServer: 1, toClient: 0 } };
+    const write = (more = {}) =>
+      generate({ proto: project.path('a.proto'), cIds: project.path('ids.h'), ids, ...more });
+    return { project, write };
+  }
+
+  test('has a macro for each id, and needs no other output', async () => {
+    const { project, write } = setUp();
+    expect((await write()).written).toEqual([project.path('ids.h')]);
+    expect(read(project, 'ids.h').split('\n').slice(2)).toEqual([
+      '#define TAGWIRE_ID_a_v1_Ping 4294901759u',
+      '#define TAGWIRE_TO_SERVER_ID_a_v1_Ping_Inner 1u',
+      '#define TAGWIRE_TO_CLIENT_ID_a_v1_Ping_Inner 0u',
+      '',
+    ]);
+  });
+
+  test('compiles as strict C89, also when it is included twice', async (context) => {
+    needs(context, 'a C compiler', 'cc', '--version');
+    const { project, write } = setUp();
+    await write();
+    const main = 'int main(void) { return TAGWIRE_ID_a_v1_Ping != 0xFFFEFFFFu; }';
+    project.write('main.c', `#include "ids.h"\n#include "ids.h"\n${main}\n`);
+    expect(project.run('cc', '-std=c89', '-pedantic', '-Wall', '-Werror', 'main.c', '-o', 'main')).toEqual(CLEAN);
+    expect(project.run(project.path('main'))).toEqual(CLEAN);
+  });
+
+  test("is checked and locked like the code, and never replaces the user's file", async () => {
+    const { project, write } = setUp();
+    await expect(write({ check: true })).rejects.toMatchObject({ code: 'stale_code' });
+    const lock = project.path('ids.lock.json');
+    await write({ lock });
+    await expect(write({ lock, ids: { Ping: 2 } })).rejects.toMatchObject({ code: 'id_changed' });
+    project.write('ids.h', '#define MINE 1');
+    await expect(write()).rejects.toThrow(/ids\.h was not written by tagwire/);
+  });
+
+  test('is refused with no ids, and where two names would be one', async () => {
+    await expect(setUp().write({ ids: {} })).rejects.toThrow(/no message has an id/);
+    const { write } = setUp('message A { message B {} } message A_B {}');
+    await expect(write({ ids: { 'A.B': 1, A_B: 2 } })).rejects.toThrow(/A\.B and A_B would both be A_B in C/);
+  });
+});
