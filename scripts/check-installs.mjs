@@ -18,7 +18,7 @@ const ENTRIES = Object.keys(manifest.exports).flatMap((path) =>
 );
 /** What esbuild's ES modules need for a CommonJS package, such as prom-client, that requires one of Node's own. */
 const BANNER =
-  "import { createRequire as $createRequire } from 'node:module'; const require = $createRequire(import.meta.url);";
+  "import { createRequire as makeRequire } from 'node:module'; const require = makeRequire(import.meta.url);";
 
 const run = (cwd, command, ...args) => execFileSync(command, args, { cwd, encoding: 'utf8', stdio: 'pipe' });
 

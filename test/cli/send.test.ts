@@ -199,7 +199,7 @@ test('an empty pipe sends nothing, and never the sample', async () => {
   const server = await plainServer();
   expect(await tagwire(['send', '-p', server.port], { input: '' })).toMatchObject({
     code: 0,
-    stderr: 'sent 0, handled 0, failed 0\n',
+    stderr: 'warning: stdin holds no message, so nothing was sent\nsent 0, handled 0, failed 0\n',
   });
   expect(server.sockets).toEqual([]);
 });

@@ -7,12 +7,13 @@ import fc from 'fast-check';
 import { beforeAll, expect, test } from 'vitest';
 import { copyProtos, generate } from '../../src/codegen/index.js';
 import { loadSchema } from '../../src/schema/load.js';
+import { fromText } from '../../src/schema/text-format.js';
 import { FUZZ, folderOf } from '../codec/support.js';
 import { needs } from '../support/programs.js';
 import { build } from './buf.js';
 
 const folder = folderOf({
-  'proto/common.proto': 'syntax = "proto3"; package shop; message Money { int64 cents = 1; }',
+  'proto/common.proto': 'syntax = "proto3"; package shop; message Money { int64 cents = 1; reserved "euros"; }',
   'proto/shop.proto': `syntax = "proto3"; package shop;
     import "common.proto"; import "tagwire/v1/options.proto";
     import "google/protobuf/descriptor.proto"; import "google/protobuf/timestamp.proto";
@@ -47,6 +48,11 @@ test("protoc's set gives the same", async (context) => {
   expect(factsOf(await loadSchema({ proto: path('set.pb'), idOption: 'kind' }))).toEqual([7, 'shop.Money']);
 });
 
+test.each(['proto', 'image.binpb'])('text format passes over a name that %s reserves', async (name) => {
+  const Money = (await loadSchema({ proto: path(name) })).type('Money');
+  expect(fromText(Money, 'euros: 1 cents: 2')).toEqual({ cents: 2n });
+});
+
 test('generate writes the same code from a set as from the text', async () => {
   await generate({ proto: path('proto'), out: path('from-text') });
   await generate({ proto: path('image.binpb'), out: path('from-set') });
@@ -69,11 +75,16 @@ test('two sets may share a file, and text may import from a set', async () => {
   expect(schema.types.map(({ typeName }) => typeName)).toEqual(['shop.Money', 'shop.Buy', 'Tip']);
 });
 
+test("text still loads under a set's name", async () => {
+  const proto = join(folderOf({ 'a.pb': 'syntax = "proto3"; message M {}' }), 'a.pb');
+  expect((await loadSchema({ proto })).types).toHaveLength(1);
+});
+
 test('a file that is no set, or a set under another name, is refused with the fix', async () => {
   const image = readFileSync(path('image.binpb'));
   const files = folderOf({
     'empty.binpb': '',
-    'text.binpb': 'message M {}',
+    'text.binpb': '{"file":[]}',
     'cut.binpb': image.subarray(0, 500),
     image,
   });

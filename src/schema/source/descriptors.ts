@@ -101,7 +101,10 @@ export function readDescriptor(file: Descriptor, source: string | undefined, war
         start,
         Math.min(end - 1, MAX_FIELD_NUMBER),
       ]),
-      reserved: [],
+      reserved: [
+        ...message.reservedName,
+        ...message.reservedRange.map(({ start, end }: Descriptor) => [start, end - 1]),
+      ],
       encodedOptions: options?.$type.encode(options).finish(),
     };
   }

@@ -82,7 +82,10 @@ export class FileSet {
     try {
       files = decodeWithOptions(type, bytes).file;
     } catch (thrown) {
-      refuse(shown(path), `this is not a binary descriptor set, or is damaged (${toError(thrown).message}); ${fix}`);
+      // Text has always loaded under any name.
+      const problem = `this is not a binary descriptor set, or is damaged (${toError(thrown).message}); ${fix}`;
+      await this.#addText(path, true).catch(() => refuse(shown(path), problem));
+      return;
     }
     if (files.length === 0 || files.some(({ name }) => name === '')) {
       refuse(shown(path), `this holds no file descriptors; ${fix}`);

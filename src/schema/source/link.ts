@@ -153,7 +153,8 @@ export class Linker {
           .get(oneof)
           ?.push(field.name);
     }
-    Object.assign(type, { _fieldsById: null });
+    // Text format passes over a field whose name is reserved.
+    Object.assign(type, { _fieldsById: null, reserved: message.reserved });
     for (const [node, names] of oneofs) {
       this.#add(type, new protobuf.OneOf(keyOf(node.name), names, standardOptions(node.options)), node, file.node);
     }
