@@ -39,7 +39,8 @@ export async function nextLock(
       id === undefined ? [] : [{ id, message }],
     );
     for (const problem of compare(before, now, messages)) breaks.add(problem);
-    const free = before.filter((old) => !now.some(({ id }) => id === old.id));
+    const used = new Set(now.map(({ id }) => id));
+    const free = before.filter((old) => !used.has(old.id));
     return [...now, ...free.map(({ id, message }): Entry => ({ id, message, retired: true }))];
   });
   if (breaks.size > 0 && accept !== true) {
@@ -50,34 +51,37 @@ export async function nextLock(
     );
   }
 
-  const has = (entries: Entry[], { id, message, retired }: Entry): boolean =>
-    entries.some((other) => other.id === id && other.message === message && other.retired === retired);
+  const keyOf = ({ id, message, retired, direction }: Entry): string => [id, message, retired, direction].join();
+  const [up, down, known] = [toServer, toClient, locked].map((list) => new Set(list.map(keyOf)));
   const entries = [
-    ...toServer.map((entry): Entry => (has(toClient, entry) ? entry : { ...entry, direction: 'toServer' })),
-    ...toClient.filter((entry) => !has(toServer, entry)).map((entry): Entry => ({ ...entry, direction: 'toClient' })),
+    ...toServer.map((entry): Entry => (down.has(keyOf(entry)) ? entry : { ...entry, direction: 'toServer' })),
+    ...toClient.filter((entry) => !up.has(keyOf(entry))).map((entry): Entry => ({ ...entry, direction: 'toClient' })),
   ].sort((a, b) => a.id - b.id);
   // The project's formatter, or a merge, may have laid the file out and ordered it in its own way.
-  const isLocked = (entry: Entry): boolean =>
-    has(
-      locked.filter(({ direction }) => direction === entry.direction),
-      entry,
-    );
+  const isLocked = (entry: Entry): boolean => known.has(keyOf(entry));
   if (text !== undefined && entries.length === locked.length && entries.every(isLocked)) return text;
   const lines = entries.map((entry) => `\n    ${JSON.stringify(entry)}`);
   return `{\n  "version": ${VERSION},\n  "ids": [${lines.join(',')}\n  ]\n}\n`;
 }
 
+function groupBy<Key extends 'id' | 'message'>(entries: Entry[], key: Key): Map<Entry[Key], Entry[]> {
+  const groups = new Map<Entry[Key], Entry[]>();
+  for (const entry of entries) groups.set(entry[key], [...(groups.get(entry[key]) ?? []), entry]);
+  return groups;
+}
+
 function* compare(before: Entry[], now: Entry[], messages: ReadonlySet<string>): Generator<string> {
+  const [byId, byMessage, current] = [groupBy(before, 'id'), groupBy(before, 'message'), groupBy(now, 'message')];
   for (const { id, message } of now) {
-    const owner = before.find((old) => old.id === id && old.message !== message);
+    const owner = byId.get(id)?.find((old) => old.message !== message);
     if (owner)
       yield `id ${id} ${owner.retired ? 'was retired with' : 'belonged to'} ${owner.message} and is now used by ${message}`;
-    const own = before.filter((old) => old.message === message);
+    const own = byMessage.get(message) ?? [];
     const last = own.find((old) => !old.retired) ?? own.find((old) => old.id === id) ?? own[0];
     if (last && last.id !== id) yield `${message} was renumbered from ${last.id} to ${id}`;
   }
   for (const { id, message, retired } of before) {
-    if (!retired && messages.has(message) && !now.some((entry) => entry.message === message)) {
+    if (!retired && messages.has(message) && !current.has(message)) {
       yield `${message} no longer has its id ${id}`;
     }
   }

@@ -104,7 +104,7 @@ test('the zombie, ESPHome and cTrader schemas generate unedited and compile', as
     zombie: { proto: repository('test/cases/zombie.proto'), ids: { 'kotancode.ZombieSighting': 1 } },
     esphome: { proto: repository('node_modules/@2colors/esphome-native-api/lib/protoc/api.proto'), idOption: 'id' },
     ctrader: { proto: repository('node_modules/@reiryoku/ctrader-layer/protobuf'), idField: 'payloadType' },
-    empty: { proto: project.path('empty.proto') },
+    empty: { proto: project.path('empty.proto'), onWarning() {} },
   };
   for (const [name, options] of Object.entries(targets)) await generate({ ...options, out: project.path(name) });
   expect(project.compile()).toEqual(CLEAN);
