@@ -1,4 +1,4 @@
-// Has ts-proto declare the interfaces and enums. It is shown one flat proto2 file made from the codec's own shapes,
+// Has ts-proto declare the interfaces and enums. It is shown flat proto2 files made from the codec's own shapes,
 // not the schema as written: so names, presence and editions are decided once, by the code that decodes.
 import protobuf from 'protobufjs';
 import { type FieldShape, propertiesOf } from '../codec/shape.js';
@@ -10,11 +10,32 @@ import { KEYWORDS, propertyKey } from './names.js';
 import { namedType } from './selection.js';
 import { runTsProto } from './ts-proto.js';
 
+interface Location {
+  readonly path: number[];
+  readonly leadingComments: string;
+}
+
+/** ts-proto reads all of a file's comments for each of its types, so one large file would take quadratic time. */
+const TYPES_IN_FILE = 200;
+
+function inBatches(kind: string, types: object[], comments: Location[]): { name: string }[] {
+  const files = Array.from({ length: Math.ceil(types.length / TYPES_IN_FILE) }, (_, index) => ({
+    name: `${kind}${index}.proto`,
+    [kind]: types.slice(index * TYPES_IN_FILE, (index + 1) * TYPES_IN_FILE),
+    sourceCodeInfo: { location: [] as Location[] },
+  }));
+  for (const { path, leadingComments } of comments) {
+    const { location } = files[Math.floor(path[1] / TYPES_IN_FILE)].sourceCodeInfo;
+    location.push({ path: path.with(1, path[1] % TYPES_IN_FILE), leadingComments });
+  }
+  return files;
+}
+
 export async function declareInterfaces(model: Model, near: readonly string[]): Promise<string> {
   const messageType: object[] = [];
   const enumType: object[] = [];
   const mapEntries: object[] = [];
-  const location: object[] = [];
+  const location: Location[] = [];
   const note = (name: string, ...path: number[]): void => {
     const leadingComments = model.comment(name);
     if (leadingComments) location.push({ path, leadingComments });
@@ -74,8 +95,19 @@ export async function declareInterfaces(model: Model, near: readonly string[]): 
   // Map entries and plain values are looked up but never named, so they go in a file that is not generated.
   const plain = [...PLAIN_TYPES.keys()].map((name) => ({ name: name.split('.').at(-1) }));
   const unnamed = { name: 'unnamed.proto', package: 'google.protobuf', messageType: [...plain, ...mapEntries] };
-  const index = { name: 'index.proto', messageType, enumType, sourceCodeInfo: { location } };
-  const source = await runTsProto([unnamed, index], near);
+  const files = [
+    ...inBatches(
+      'enumType',
+      enumType,
+      location.filter(({ path }) => path[0] === PATH.enum),
+    ),
+    ...inBatches(
+      'messageType',
+      messageType,
+      location.filter(({ path }) => path[0] === PATH.message),
+    ),
+  ];
+  const source = await runTsProto(files, unnamed, near);
   // An enum value named by a keyword keeps its `$` as a type alone.
   return source.replace(/\b(\w+)\$(?=: -?\d+(?:,| \}))/g, '$1').replace(/(typeof [\w$]+\.\w+)\$;/g, '$1;');
 }

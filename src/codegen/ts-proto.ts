@@ -21,6 +21,10 @@ const PARAMETER = [
   'snakeToCamel=false',
 ].join(',');
 
+const PREAMBLE = /^(?:\/\/.*\n|\/\* eslint-disable \*\/\n|import [^;]*;\n|\n)*/;
+/** Earlier versions of ts-proto declare a oneof as optional, though an instance always has the property. */
+const OPTIONAL_ONEOF = /^( {2}\S+)\?:(?=(?:\s|\/\/.*\n|\/\*\*(?:[^*]|\*(?!\/))*\*\/|\|)*\{\s+\$case: )/gm;
+
 /** Looks in the user's project first: a global or `npx` copy of tagwire cannot see its packages otherwise. */
 function findTsProto(near: readonly string[]): string {
   for (const from of [...near.map((folder) => resolve(folder, 'index.js')), import.meta.url]) {
@@ -36,12 +40,18 @@ function findTsProto(near: readonly string[]): string {
   );
 }
 
-/** The TypeScript for the last of `files`, without ts-proto's banner. */
-export async function runTsProto(files: { name: string }[], near: readonly string[]): Promise<string> {
+/** The TypeScript for `files` as one module, without ts-proto's banners. They may use the types of `imported`. */
+export async function runTsProto(
+  files: { name: string }[],
+  imported: object,
+  near: readonly string[],
+): Promise<string> {
   const program = findTsProto(near);
   const { request, response } = pluginProtocol();
-  const fileToGenerate = files.slice(-1).map(({ name }) => name);
-  const input = request.encode(request.fromObject({ fileToGenerate, parameter: PARAMETER, protoFile: files })).finish();
+  const fileToGenerate = files.map(({ name }) => name);
+  const input = request
+    .encode(request.fromObject({ fileToGenerate, parameter: PARAMETER, protoFile: [imported, ...files] }))
+    .finish();
   const output = await new Promise<Buffer>((done, fail) => {
     const options = { encoding: 'buffer', maxBuffer: Infinity } as const;
     const child = execFile(process.execPath, [program], options, (error, stdout, stderr) => {
@@ -52,10 +62,10 @@ export async function runTsProto(files: { name: string }[], near: readonly strin
     // A program that dies before it has read its input is reported above, by its exit.
     child.stdin?.on('error', () => {}).end(input);
   });
-  const [{ content }] = response.toObject(response.decode(output)).file as { content: string }[];
-  // Earlier versions of ts-proto declare a oneof as optional, though an instance always has the property.
-  return content
-    .replace(/^( {2}\S+)\?:(?=(?:\s|\/\/.*|\/\*\*[\s\S]*?\*\/|\|)*\{\s+\$case: )/gm, '$1:')
-    .replace(/^(?:\/\/.*\n|\/\* eslint-disable \*\/\n|\n)*/, '')
-    .trimEnd();
+  const written = (response.toObject(response.decode(output)).file ?? []) as { name: string; content: string }[];
+  const contents = new Map(written.map(({ name, content }) => [name, content]));
+  return fileToGenerate
+    .map((name) => (contents.get(name.replace('.proto', '.ts')) as string).replace(PREAMBLE, '').trimEnd())
+    .join('\n\n')
+    .replace(OPTIONAL_ONEOF, '$1:');
 }

@@ -90,3 +90,17 @@ describe('the C header', () => {
     await expect(write({ ids: { 'A.B': 1, A_B: 2 } })).rejects.toThrow(/A\.B and A_B would both be A_B in C/);
   });
 });
+
+test('a schema with hundreds of types keeps each comment and each reference', async () => {
+  const types = Array.from(
+    { length: 450 },
+    (_, n) => `// Number ${n}.\nmessage M${n} { optional M${449 - n} far = 1; optional E e = 2; }`,
+  );
+  const project = createProject({ 'a.proto': `enum E { A = 0; }\n${types.join('\n')}` });
+  await generate({ proto: project.path('a.proto'), out: project.path('gen') });
+  const declared = read(project, 'gen/index.ts').matchAll(
+    /Number (\d+)\. \*\/\nexport interface M\1 \{\n {2}far\?: M(\d+) /g,
+  );
+  expect([...declared].map(([, n, far]) => Number(n) + Number(far))).toEqual(Array(450).fill(449));
+  expect(project.compile()).toEqual(CLEAN);
+});
