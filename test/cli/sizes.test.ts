@@ -6,7 +6,7 @@ import { MessageReader } from '../../src/cli/messages.js';
 import { groupsOf } from '../../src/cli/outgoing.js';
 import { Protocol } from '../../src/cli/protocol.js';
 import { collect } from '../../src/cli/source.js';
-import { Wire } from '../../src/transport/wire.js';
+import { Wire } from '../../src/wire/wire.js';
 import { folder, tagwire } from './support.js';
 
 const sighting = (name) => JSON.stringify({ name, longitude: 1, latitude: 2 });

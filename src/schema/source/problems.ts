@@ -1,5 +1,4 @@
-import { printable } from '../../codec/fault.js';
-import { TagwireError } from '../../errors.js';
+import { printable, TagwireError } from '../../errors.js';
 
 const MOST_WARNINGS = 20;
 
