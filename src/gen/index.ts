@@ -27,6 +27,28 @@ export interface Call {
   callId: number;
   typeId: number;
   payload: Uint8Array;
+  /** For a stream: how many results with `more` may come before a Credit. At 0, only the socket limits them. */
+  window: number;
+}
+
+/** Type id 0xFFFF0007, from the client: nobody waits for this call any more. It still ends with a Result. */
+export interface Cancel {
+  callId: number;
+}
+
+/** Type id 0xFFFF0009, from the server, as its last frame: why it closes the connection. */
+export interface Closing {
+  reason?:
+    | Status
+    | undefined;
+  /** Set when the client should not connect again. */
+  final: boolean;
+}
+
+/** Type id 0xFFFF0008, from the client: a stream that has a window may send this many more results. */
+export interface Credit {
+  callId: number;
+  count: number;
 }
 
 /** One failed message. */
@@ -53,6 +75,17 @@ export interface Flushed {
 
 /** Type id 0xFFFF0004, from the server: it is shutting down, so start nothing new. */
 export interface GoAway {
+}
+
+/**
+ * Type id 0xFFFF0006, from either side: a sign of life, as any other byte is. The client's first one switches heartbeats
+ * on, and the server answers it with the times that it will keep to. Each side then sends one, which may be empty,
+ * whenever it has written nothing for an interval.
+ */
+export interface Heartbeat {
+  intervalMs: number;
+  /** The silence after which the connection counts as dead. At 0, three intervals. */
+  timeoutMs: number;
 }
 
 /** Type id 0xFFFF0001, from the server: a reply, an empty success or an error. */
@@ -108,9 +141,13 @@ export const schema: $Schema = $restoreSchema({
                 "fields": {
                   "call_id": {"id":1,"type":"uint32"},
                   "type_id": {"id":2,"type":"uint32"},
-                  "payload": {"id":3,"type":"bytes"}
+                  "payload": {"id":3,"type":"bytes"},
+                  "window": {"id":4,"type":"uint32"}
                 }
               },
+              "Cancel": {"fields":{"call_id":{"id":1,"type":"uint32"}}},
+              "Closing": {"fields":{"reason":{"id":1,"type":".tagwire.v1.Status"},"final":{"id":2,"type":"bool"}}},
+              "Credit": {"fields":{"call_id":{"id":1,"type":"uint32"},"count":{"id":2,"type":"uint32"}}},
               "Failure": {
                 "fields": {
                   "position": {"id":1,"type":"uint64"},
@@ -128,6 +165,7 @@ export const schema: $Schema = $restoreSchema({
                 }
               },
               "GoAway": {"fields":{}},
+              "Heartbeat": {"fields":{"interval_ms":{"id":1,"type":"uint32"},"timeout_ms":{"id":2,"type":"uint32"}}},
               "Result": {
                 "oneofs": {"_type_id":{"oneof":["type_id"]}},
                 "fields": {
@@ -169,11 +207,43 @@ export namespace Call {
     callId?: number | undefined;
     typeId?: number | undefined;
     payload?: Uint8Array | undefined;
+    /** For a stream: how many results with `more` may come before a Credit. At 0, only the socket limits them. */
+    window?: number | undefined;
   }
 }
 /** Type id 0xFFFF0000, from the client: a message whose outcome the client wants to know. */
 export const Call: $MessageClass<Call, Call.Init, never, never> =
   schema.type(".tagwire.v1.Call") as never;
+
+export namespace Cancel {
+  export interface Init {
+    callId?: number | undefined;
+  }
+}
+/** Type id 0xFFFF0007, from the client: nobody waits for this call any more. It still ends with a Result. */
+export const Cancel: $MessageClass<Cancel, Cancel.Init, never, never> =
+  schema.type(".tagwire.v1.Cancel") as never;
+
+export namespace Closing {
+  export interface Init {
+    reason?: Status.Init | undefined;
+    /** Set when the client should not connect again. */
+    final?: boolean | undefined;
+  }
+}
+/** Type id 0xFFFF0009, from the server, as its last frame: why it closes the connection. */
+export const Closing: $MessageClass<Closing, Closing.Init, never, never> =
+  schema.type(".tagwire.v1.Closing") as never;
+
+export namespace Credit {
+  export interface Init {
+    callId?: number | undefined;
+    count?: number | undefined;
+  }
+}
+/** Type id 0xFFFF0008, from the client: a stream that has a window may send this many more results. */
+export const Credit: $MessageClass<Credit, Credit.Init, never, never> =
+  schema.type(".tagwire.v1.Credit") as never;
 
 export namespace Failure {
   export interface Init {
@@ -218,6 +288,21 @@ export namespace GoAway {
 /** Type id 0xFFFF0004, from the server: it is shutting down, so start nothing new. */
 export const GoAway: $MessageClass<GoAway, GoAway.Init, never, never> =
   schema.type(".tagwire.v1.GoAway") as never;
+
+export namespace Heartbeat {
+  export interface Init {
+    intervalMs?: number | undefined;
+    /** The silence after which the connection counts as dead. At 0, three intervals. */
+    timeoutMs?: number | undefined;
+  }
+}
+/**
+ * Type id 0xFFFF0006, from either side: a sign of life, as any other byte is. The client's first one switches heartbeats
+ * on, and the server answers it with the times that it will keep to. Each side then sends one, which may be empty,
+ * whenever it has written nothing for an interval.
+ */
+export const Heartbeat: $MessageClass<Heartbeat, Heartbeat.Init, never, never> =
+  schema.type(".tagwire.v1.Heartbeat") as never;
 
 export namespace Result {
   export interface Init {

@@ -14,6 +14,10 @@ export const FLUSH = FIRST_CONTROL_ID + 2;
 export const FLUSHED = FIRST_CONTROL_ID + 3;
 export const GO_AWAY = FIRST_CONTROL_ID + 4;
 export const UNSUPPORTED = FIRST_CONTROL_ID + 5;
+export const HEARTBEAT = FIRST_CONTROL_ID + 6;
+export const CANCEL = FIRST_CONTROL_ID + 7;
+export const CREDIT = FIRST_CONTROL_ID + 8;
+export const CLOSING = FIRST_CONTROL_ID + 9;
 
 /** What Call and Result may add to a payload: two ids, a length and a flag. */
 export const CALL_OVERHEAD = 32;
