@@ -7,6 +7,8 @@ export type FailureCode =
   | 'internal'
   | 'timeout'
   | 'dropped'
+  | 'cancelled'
+  | 'too_many_streams'
   | 'connection_closed'
   | 'shutdown';
 
@@ -30,6 +32,7 @@ export type CloseReason =
   | 'too_many_connections'
   | 'unanswered'
   | 'slow_reader'
+  | 'silent'
   | 'frame_timeout'
   | 'handshake_timeout'
   | 'idle_timeout'
@@ -68,6 +71,10 @@ export class TagwireError extends Error {
   declare reply?: unknown;
   /** The start of the input that formed no frame, when that closed a connection. */
   declare bytes?: Uint8Array;
+  /** With `connection_lost`: why it ended, as the server said or as this side saw it. */
+  declare reason?: CloseReason | (string & {});
+  /** With `connection_lost`: whether the server said not to connect again. */
+  declare final?: boolean;
 
   constructor(code: ErrorCode, message: string, options?: ErrorOptions) {
     super(message, options);
@@ -77,16 +84,24 @@ export class TagwireError extends Error {
 TagwireError.prototype.name = 'TagwireError';
 
 const STATUS = Symbol.for('tagwire.StatusError');
+const ANSWER = Symbol.for('tagwire.answer');
+
+export interface StatusErrorOptions extends ErrorOptions {
+  /** An answer to send with it: a message of the declared reply type, or `reply(...)`. */
+  reply?: unknown;
+}
 
 /** A failure that the peer may see: throw it from a handler, and catch it from `client.request`. */
 export class StatusError extends Error {
   readonly code: string;
-  /** On the client: what the server's `onFailure` answered, if it did. */
+  /** On the client: the answer that came with it, if one did. */
   declare reply?: unknown;
 
-  constructor(code: string, message: string = code, options?: ErrorOptions) {
+  constructor(code: string, message: string = code, options?: StatusErrorOptions) {
     super(message, options);
     this.code = code;
+    // Apart from `reply`, so that a handler that passes on another server's error does not pass on its answer.
+    if (options?.reply !== undefined) Object.defineProperty(this, ANSWER, { value: options.reply });
   }
 }
 Object.defineProperty(StatusError.prototype, STATUS, { value: true });
@@ -95,6 +110,11 @@ StatusError.prototype.name = 'StatusError';
 /** Also true for one made by another copy of the package, as when a global command runs local handlers. */
 export function isStatusError(error: unknown): error is StatusError {
   return error instanceof Error && STATUS in error;
+}
+
+/** The `reply` option that an error was made with. */
+export function answerOf(error: Error): unknown {
+  return (error as { [ANSWER]?: unknown })[ANSWER];
 }
 
 /** An error that a peer caused. It has no stack, which would say nothing and costs microseconds a frame. */

@@ -17,7 +17,7 @@ const EXPORTS = {
   },
   './client': {
     values: 'StatusError TagwireError connect reply',
-    types: 'CallOptions Client ClientOptions FlushResult Reply',
+    types: 'CallOptions Client ClientOptions FlushResult Reply StreamOptions',
   },
   './channel': {
     values: 'Channel TaskGroup merge select trySelect',
@@ -58,11 +58,11 @@ test('servers, connections, groups and clients have exactly these members', asyn
   const client = await connectInMemory(server);
   expect([server, server.connections[0], server.group('a'), client].map(membersOf)).toEqual(
     [
-      'attach channel connections find group groups handle handleBatch listen shutdown stats use',
+      'attach channel connections find group groups handle handleBatch listen shutdown stats stream use',
       `certificate claim close closed destroy drained id key remoteAddress remotePort request send signal startTls
        state`,
       'add broadcast delete has name size',
-      'channel close closed destroy drained flush handle request send startTls',
+      'channel close closed destroy drained flush handle reconnect request send startTls stream',
     ].map(words),
   );
   await server.shutdown();

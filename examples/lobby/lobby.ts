@@ -1,6 +1,7 @@
-// A game lobby's server: rooms, chat, who is here, heartbeats and snapshots. main.ts runs it.
+// A game lobby's server: rooms, chat, who is here, and a stream of snapshots. main.ts runs it.
+import { EventEmitter, once } from 'node:events';
 import { type Connection, createServer, StatusError } from 'tagwire';
-import { Chat, Heartbeat, Join, Move, Presence, Snapshot, Who } from './gen/index.js';
+import { Chat, Join, Move, Presence, Watch, Who } from './gen/index.js';
 
 const SNAPSHOT_MS = 50;
 
@@ -12,12 +13,12 @@ interface Player {
   y: number;
 }
 
-/** `idleTimeoutMs` is how long a player may send nothing, not even a heartbeat. */
-export function createLobby({ idleTimeoutMs = 15_000 } = {}) {
+/** `silenceTimeoutMs` is how long a player may send nothing, not even a heartbeat. */
+export function createLobby({ silenceTimeoutMs = 15_000 } = {}) {
   const server = createServer({
     state: (): Player => ({ name: '', room: '', x: 0, y: 0 }),
-    limits: { idleTimeoutMs, maxFrameBytes: 4096, maxMessagesPerSecond: 200 },
-    guard: (type, { state }) => type === Join || type === Heartbeat || state.room !== '',
+    limits: { silenceTimeoutMs, maxStreams: 2, maxFrameBytes: 4096, maxMessagesPerSecond: 200 },
+    guard: (type, { state }) => type === Join || state.room !== '',
     onClose: leave,
   });
   const playersIn = (room: string) => Array.from(server.group(room), ({ state }) => state);
@@ -46,9 +47,6 @@ export function createLobby({ idleTimeoutMs = 15_000 } = {}) {
 
   server.handle(Who, (_who, { state }) => rosterOf(state.room));
 
-  // Any message restarts the idle timeout, so a heartbeat has nothing to do but be answered.
-  server.handle(Heartbeat, () => ({}));
-
   // Chat is never skipped: a reader that falls `maxWriteBytes` behind is closed instead.
   server.handle(Chat, ({ text }, connection) => {
     const { name, room } = connection.state;
@@ -60,14 +58,17 @@ export function createLobby({ idleTimeoutMs = 15_000 } = {}) {
     Object.assign(state, { x, y });
   });
 
-  // Each snapshot replaces the last, so a slow reader loses nothing by being passed over.
   let tick = 0;
-  const timer = setInterval(() => {
-    tick++;
-    for (const room of server.groups) {
-      room.broadcast(Snapshot, { tick, players: playersIn(room.name) }, { skipAboveBytes: 0 });
+  const clock = new EventEmitter().setMaxListeners(0);
+  const timer = setInterval(() => clock.emit('tick', ++tick), SNAPSHOT_MS);
+
+  // A stream is asked for its next result only when its reader has room, so a slow reader skips ticks.
+  server.stream(Watch, async function* (_watch, connection, { signal }) {
+    for (;;) {
+      await once(clock, 'tick', { signal });
+      yield { tick, players: playersIn(connection.state.room) };
     }
-  }, SNAPSHOT_MS);
+  });
 
   function stop() {
     clearInterval(timer);

@@ -33,7 +33,8 @@ function sumTallies(tallies: Record<string, number>[]): Record<string, number> {
 
 function sumCounts(parts: readonly Counts[]): Counts {
   const failures = sumTallies(parts.map((part) => part.failures));
-  return { ...sumOf(parts, 'received', 'handled', 'failed', 'pending', 'bytes'), failures };
+  const streams = sumOf(parts, 'streams', 'streamed', 'streamFailures');
+  return { ...sumOf(parts, 'received', 'handled', 'failed', 'pending', 'bytes'), ...streams, failures };
 }
 
 function sumTypes(parts: TypeSnapshot[]): TypeSnapshot {
@@ -83,12 +84,13 @@ export function sumSnapshots(parts: readonly Snapshot[]): Snapshot {
  * Prometheus takes a counter that falls for one that started again from 0, and reports a burst that never was.
  */
 export function remainsOf(last: Snapshot): Snapshot {
-  const idle = { pending: 0, queued: 0, capacity: 0, busy: 0, concurrency: 0, waiting: 0, oldestTaskMs: 0 };
+  const idle = { pending: 0, streams: 0, queued: 0, capacity: 0, busy: 0, concurrency: 0, waiting: 0, oldestTaskMs: 0 };
   return {
     ...last,
     ready: false,
     processes: 0,
     pending: 0,
+    streams: 0,
     connections: 0,
     maxConnections: 0,
     bufferedBytes: 0,

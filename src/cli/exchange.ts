@@ -1,9 +1,11 @@
 import type { Duplex } from 'node:stream';
+import { setTimeout as delay } from 'node:timers/promises';
 import { OpenCalls } from '../connection/open-calls.js';
 import { printable, TagwireError } from '../errors.js';
+import { Cancel, Closing } from '../gen/index.js';
 import { addressOf, showAddress } from '../platform/node/address.js';
 import { dialerOf } from '../platform/node/dial.js';
-import { GO_AWAY } from '../wire/control.js';
+import { CANCEL, CLOSING, controlFrame, decode, GO_AWAY } from '../wire/control.js';
 import { Dissector, type Packet } from './dissector.js';
 import type { Output } from './output.js';
 import type { Protocol } from './protocol.js';
@@ -40,6 +42,11 @@ export class Exchange {
   #error: Error | undefined = undefined;
   #ended = false;
   #goingAway = false;
+  /** What the server gave as its reason to close. */
+  #closing: string | undefined = undefined;
+  /** The open calls that have had a result and go on. */
+  readonly #streams = new Set<number>();
+  #cancelled = false;
   #paused = false;
   #progress = 0;
   #wake: () => void = () => {};
@@ -98,6 +105,7 @@ export class Exchange {
   #take(packet: Packet): void {
     const { result, call = 0 } = packet;
     if (packet.isControl && packet.key === GO_AWAY) this.#goingAway = true;
+    else if (packet.isControl && packet.key === CLOSING) this.#noteClosing(packet);
     else if (result?.hasReply !== false) {
       const line = this.#dissector.describe({ ...packet, call: undefined }, { peer: this.peer });
       if (this.owed > 0 && result === undefined) this.#progress++;
@@ -107,13 +115,36 @@ export class Exchange {
     }
     if (result !== undefined) this.#progress++;
     const place = this.open.get(call);
-    if (result === undefined || result.more || place === undefined) return;
+    if (result === undefined || place === undefined) return;
+    if (result.more) {
+      this.#streams.add(call);
+      return;
+    }
     this.open.delete(call);
+    this.#streams.delete(call);
+    if (this.#cancelled && result.error?.code === 'cancelled') return;
     if (result.error === undefined) this.handled++;
     else {
       this.failed++;
       say(`${this.#source}, ${place}: ${printable(`${result.error.code}: ${result.error.message}`)}`, 'error');
     }
+  }
+
+  #noteClosing(packet: Packet): void {
+    try {
+      const { code = '', message = '' } = decode(Closing, packet).reason ?? {};
+      this.#closing = printable(message === '' ? code : `${code}: ${message}`);
+    } catch {
+      this.unreadable++;
+    }
+  }
+
+  /** Cancels the open calls, and gives their streams a moment to end. */
+  async cancel(): Promise<void> {
+    this.#cancelled = true;
+    for (const callId of this.open.keys()) this.#stream?.write(controlFrame(CANCEL, Cancel, { callId }));
+    const deadline = performance.now() + LINGER_MS;
+    while (this.#streams.size > 0 && !this.#ended && performance.now() < deadline) await delay(5);
   }
 
   /**
@@ -123,7 +154,10 @@ export class Exchange {
   async #until(reached: () => boolean, ms: number, sign = (): number => this.#progress): Promise<boolean> {
     let [seen, deadline] = [sign(), performance.now() + ms];
     while (!reached()) {
-      if (sign() !== seen || this.#paused) [seen, deadline] = [sign(), performance.now() + ms];
+      // A stream may be quiet for as long as it likes.
+      const isStreaming = this.#streams.size > 0 && this.#streams.size === this.open.size;
+      const isPatient = isStreaming && this.#settings.timeoutMs === undefined;
+      if (sign() !== seen || this.#paused || isPatient) [seen, deadline] = [sign(), performance.now() + ms];
       const left = deadline - performance.now();
       if (left <= 0 || (this.#ended && this.#stream?.destroyed)) return false;
       let timer: NodeJS.Timeout | undefined;
@@ -188,7 +222,7 @@ export class Exchange {
   }
 
   #lost(): TagwireError {
-    const { reason = this.#error?.message } = (this.#error ?? {}) as { reason?: string };
+    const reason = this.#closing ?? (this.#error as { reason?: string } | undefined)?.reason ?? this.#error?.message;
     const what = this.#goingAway ? 'is shutting down' : `closed the connection${reason ? ` (${reason})` : ''}`;
     const advice = this.#dissector.size === 0 ? '. Check its log, and that both sides agree on the layout and TLS' : '';
     const plain = advice && this.open.size > 0 ? '; a server that is not tagwire needs --no-confirm' : '';

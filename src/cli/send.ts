@@ -63,14 +63,17 @@ export async function run(settings: Settings, first?: string, second?: string): 
 
   // Progress would write over what the user is typing.
   const hideProgress = source.name === 'stdin' && process.stdin.isTTY ? () => {} : showProgress(totals);
-  void interrupted().then((signal) => {
+  let isInterrupted = false;
+  void interrupted().then(async (signal) => {
+    isInterrupted = true;
+    await exchange.cancel();
     say(`interrupted; ${totals()}`);
     return exit(codeOfSignal(signal));
   });
   const errors: unknown[] = [];
   try {
     const iterator = groups[Symbol.asyncIterator]();
-    while (!(settings.dryRun && output.error)) {
+    while (!(settings.dryRun && output.error) && !isInterrupted) {
       const { done, value } = await exchange.unlessLost(iterator.next());
       if (done) break;
       await sender.send(value, ready, write);
@@ -82,6 +85,8 @@ export async function run(settings: Settings, first?: string, second?: string): 
   // After bad input the connection is sound, and what came before it is still confirmed.
   if (errors.every((error) => exitCodeOf(error) === 2))
     await exchange.finish(confirming).catch((each) => errors.push(each));
+  // The signal's own exit comes instead.
+  if (isInterrupted) await new Promise(() => {});
   await output.finish().catch((error) => errors.push(error));
   hideProgress();
 

@@ -78,6 +78,7 @@ const LIMITS = {
   frameTimeoutMs: limit('frameTimeoutMs', 'to finish a started frame (default: 30000)'),
   handshakeTimeoutMs: limit('handshakeTimeoutMs', 'for PROXY, TLS and onConnect (default: 10000)'),
   idleTimeoutMs: limit('idleTimeoutMs', 'with nothing received (default: off)'),
+  silenceTimeoutMs: limit('silenceTimeoutMs', 'with no byte received, whatever is being handled (default: off)'),
   claimTimeoutMs: limit('claimTimeoutMs', 'for a handler to claim a key (default: off)'),
   maxBufferedBytes: limit('maxBufferedBytes', 'read and unfinished, in all (default: 256MiB)'),
   maxWriteBytes: limit('maxWriteBytes', 'unsent to one peer (default: 8MiB)'),
@@ -86,6 +87,7 @@ const LIMITS = {
   maxConnections: limit('maxConnections', 'at once (default: just under the descriptor limit)'),
   maxConnectionsPerIp: limit('maxConnectionsPerIp', 'at once from one address (default: off)'),
   maxMessagesPerSecond: limit('maxMessagesPerSecond', 'for each connection (default: off)'),
+  maxStreams: limit('maxStreams', 'open on one connection (default: 100)'),
 };
 
 const NATS = {

@@ -1,10 +1,15 @@
 import { type Endpoint, Link } from '../connection/link.js';
 import type { Verdict } from '../connection/loop.js';
+import { callHook } from '../dispatch/failures.js';
 import { PAUSES } from '../dispatch/pauses.js';
+import { printable, StatusError, TagwireError } from '../errors.js';
+import { Closing, Heartbeat, Unsupported } from '../gen/index.js';
 import type { ByteStream } from '../platform/types.js';
 import * as control from '../wire/control.js';
 import type { Frame } from '../wire/frame.js';
 import type { Wire } from '../wire/wire.js';
+import type { Client } from './client.js';
+import type { ClientSettings } from './options.js';
 
 export interface ClientLinkOwner extends Endpoint {
   /** The link can take nothing new: the server has said so, or it has closed. */
@@ -13,19 +18,65 @@ export interface ClientLinkOwner extends Endpoint {
   onLost(link: ClientLink): void;
   onClosed(link: ClientLink): void;
   onRoom(): void;
+  /** The server does not know a control frame. */
+  onUnsupported(id: number): void;
+  readonly settings: ClientSettings;
 }
 
-/** The client's end of a link: the answers to its calls and flushes, and `GoAway`. */
+/** The client's end of a link: the answers to its calls and flushes, heartbeats, and the server's last words. */
 export class ClientLink extends Link {
   declare readonly endpoint: ClientLinkOwner;
 
   #isGoingAway = false;
   #droppedOutput = false;
   #hasHandlers = false;
+  #closing: Closing | undefined = undefined;
+  /** Whether the server has yet to say which times it keeps to. */
+  #awaitsTimes = false;
 
   constructor(owner: ClientLinkOwner, stream: ByteStream, wire: Wire, client: unknown) {
     super(owner, stream, wire, client);
     stream.start(this);
+  }
+
+  startHeartbeats(): void {
+    const { heartbeat } = this.endpoint.settings;
+    if (heartbeat === undefined) return;
+    this.endpoint.heartbeats.watch(this, heartbeat);
+    this.#awaitsTimes = heartbeat.send === undefined;
+    const { intervalMs, timeoutMs } = heartbeat;
+    const capped = (ms: number): number => Math.min(ms, 2 ** 31 - 1);
+    if (this.#awaitsTimes)
+      this.sendHeartbeat(new Heartbeat({ intervalMs: capped(intervalMs), timeoutMs: capped(timeoutMs) }));
+  }
+
+  override get pingsForAnswer(): boolean {
+    return this.endpoint.settings.heartbeat?.send !== undefined;
+  }
+
+  override sendHeartbeat(times?: Heartbeat): void {
+    const { settings, log } = this.endpoint;
+    const send = settings.heartbeat?.send;
+    if (send === undefined) super.sendHeartbeat(times);
+    else if (!this.output.isClosed) callHook(log, 'heartbeat.send', () => send(this.inbox.connection as Client));
+  }
+
+  /** Whether the server has said not to connect again. */
+  get isFinal(): boolean {
+    return this.#closing?.final === true;
+  }
+
+  override lostError(): TagwireError {
+    if (this.#closing === undefined) {
+      return Object.assign(super.lostError(), this.#isGoingAway && { reason: 'shutdown' }, { final: false });
+    }
+    const code = this.#closing.reason?.code || 'closed';
+    const cause = new StatusError(code, this.#closing.reason?.message || code);
+    const why = printable((cause.message === code ? code : `${code}: ${cause.message}`).slice(0, 1000));
+    const lost = new TagwireError('connection_lost', `the connection has ended (the server closed it: ${why})`, {
+      cause,
+    });
+    return Object.assign(lost, { reason: code, final: this.isFinal });
   }
 
   /** Whether the server has sent `GoAway`. */
@@ -54,9 +105,24 @@ export class ClientLink extends Link {
     else if (frame.key === control.GO_AWAY) {
       this.#isGoingAway = true;
       this.endpoint.onRetired(this);
-    }
+    } else if (frame.key === control.CLOSING) {
+      this.#closing = control.decode(Closing, frame);
+      this.endpoint.onRetired(this);
+    } else if (frame.key === control.HEARTBEAT && this.#awaitsTimes) this.#keepTo(control.decode(Heartbeat, frame));
+    else if (frame.key === control.UNSUPPORTED) this.#doWithout(control.decode(Unsupported, frame).typeId);
     // Any other control id is from a later version, and asks nothing of this one.
     return 'done';
+  }
+
+  #keepTo({ intervalMs, timeoutMs }: Heartbeat): void {
+    this.#awaitsTimes = false;
+    if (intervalMs === 0 || this.output.isDiscarded) return;
+    this.endpoint.heartbeats.watch(this, { intervalMs, timeoutMs: timeoutMs || 3 * intervalMs });
+  }
+
+  #doWithout(id: number): void {
+    if (id === control.HEARTBEAT) this.endpoint.heartbeats.forget(this);
+    this.endpoint.onUnsupported(id);
   }
 
   #screenMessage(frame: Frame): Verdict {

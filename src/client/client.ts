@@ -1,6 +1,6 @@
 import { clock } from '#platform';
 import type { ReceiveChannel } from '../channel/source.js';
-import { REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../connection/answer.js';
+import { type Answer, REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../connection/answer.js';
 import { Pending, type PendingOptions } from '../connection/pending.js';
 import { upgrade } from '../connection/upgrade.js';
 import type {
@@ -11,18 +11,27 @@ import type {
   HandlerResult,
   Received,
 } from '../dispatch/handler.js';
-import { checkKeys, checkMs, TagwireError } from '../errors.js';
+import { checkCount, checkKeys, checkMs, TagwireError } from '../errors.js';
 import { type MessageType, type Untyped, undecoded } from '../schema/message-type.js';
+import { CANCEL, CREDIT } from '../wire/control.js';
 import type { ClientLink } from './client-link.js';
 import { closeGracefully } from './close.js';
 import type { FlushResult } from './confirmations.js';
 import type { ClientCore } from './core.js';
 import type { ClientTlsOptions } from './options.js';
 import type { Step } from './send-queue.js';
+import { ResultStream } from './stream.js';
 
 export interface CallOptions<Answer = Untyped> extends RequestOptions<Answer> {
   /** With control frames: sees each reply as it comes, of any type, where a handler sends several. */
   onReply?: ((message: Untyped) => void) | undefined;
+}
+
+export interface StreamOptions<Answer = Untyped> extends PendingOptions {
+  /** The results' type, in place of the declared reply. */
+  reply?: MessageType<Answer, never> | undefined;
+  /** How many results may be on their way or unread; 256. */
+  window?: number | undefined;
 }
 
 const CALL_KEYS = [...REQUEST_KEYS, 'onReply'];
@@ -115,16 +124,54 @@ export class Client {
       // A request that may have to wait is encoded now, since the caller may go on to change its message.
       const payload = (this.#pinned ?? queue.direct) ? undefined : type.encode(message);
       const pending = new Pending(deadlines, type.typeName, options ?? {}, REQUEST_TIMEOUT_MS);
-      const request = { type: payload ? undecoded(type) : type, reply, match, onReply, pending };
+      const see = onReply && (({ value }: Answer) => onReply(value));
+      const request = { type: payload ? undecoded(type) : type, reply, match, onReply: see, pending };
       const send = (link: ClientLink): void =>
         control && !match
-          ? link.requests.call(request, payload ?? message)
+          ? void link.requests.call(request, payload ?? message)
           : link.requests.ask(request, payload ?? message);
       this.#inTurn(pending, send, payload?.length ?? 0);
       return pending.promise;
     } catch (thrown) {
       return Promise.reject(thrown);
     }
+  }
+
+  /**
+   * Sends a message, and gives the results of its stream as the loop takes them. Leaving the loop cancels it. It throws
+   * the server's `StatusError`, or `connection_lost`, and has no time limit unless given one.
+   */
+  stream<Init, Result>(
+    type: MessageType<Untyped, Init>,
+    message: NoInfer<Init>,
+    options: StreamOptions<Result> & { reply: MessageType<Result, never> },
+  ): AsyncIterableIterator<Result>;
+  stream<Init, Result>(
+    type: MessageType<Untyped, Init, Result, never>,
+    message: NoInfer<Init>,
+    options?: StreamOptions<NoInfer<Result>>,
+  ): AsyncIterableIterator<[Result] extends [never] ? unknown : Result>;
+  stream(type: MessageType, message: unknown, options: StreamOptions = {}): AsyncIterableIterator<unknown> {
+    checkKeys(options, ['timeoutMs', 'signal', 'reply', 'window'], 'stream');
+    const core = this.#core;
+    if (!core.control) throw new TagwireError('bad_option', 'stream needs control frames, and so the default layout');
+    const window = Math.min(checkCount(options.window ?? 256, 'window', 1), 2 ** 31);
+    const payload = type.encode(message);
+    const pending = new Pending(core.deadlines, type.typeName, options, Infinity);
+    const results = new ResultStream(pending, window, core.settings.maxBufferedBytes, options.signal);
+    const onReply = ({ value, error }: Answer, size: number): void => {
+      if (error !== undefined) throw error;
+      results.push(value, size);
+    };
+    const request = { type: undecoded(type), reply: options.reply ?? type.reply, match: undefined, onReply, pending };
+    const open = ({ requests }: ClientLink): void => {
+      const id = requests.call(request, payload, window);
+      results.start((count) => requests.credit(id, count));
+    };
+    core.want(CREDIT);
+    core.want(CANCEL);
+    this.#inTurn(pending, open, payload.length);
+    return results;
   }
 
   /**
@@ -238,6 +285,11 @@ export class Client {
     const { client } = this.#core;
     client.#closing ??= closeGracefully(this.#core, timeoutMs);
     return client.#closing;
+  }
+
+  /** Drops the connection and dials again at once: when the network has changed, say. */
+  reconnect(): void {
+    this.#core.reconnect();
   }
 
   /** Closes at once, and drops whatever is unsent. */

@@ -1,6 +1,7 @@
 import { clock } from '#platform';
 import { Line } from '../channel/line.js';
 import { wait } from '../channel/wait.js';
+import { Heartbeats } from '../connection/heartbeats.js';
 import { OutputPool } from '../connection/output-pool.js';
 import type { Pending } from '../connection/pending.js';
 import { Deadlines } from '../dispatch/deadlines.js';
@@ -10,15 +11,25 @@ import type { Failure } from '../dispatch/handler.js';
 import { peerError, TagwireError, toError } from '../errors.js';
 import { Log } from '../platform/log.js';
 import type { Transport } from '../platform/types.js';
+import { CANCEL, CREDIT, HEARTBEAT } from '../wire/control.js';
 import { Wire } from '../wire/wire.js';
 import { Client } from './client.js';
 import { ClientLink, type ClientLinkOwner } from './client-link.js';
 import { Confirmations } from './confirmations.js';
-import { type ClientOptions, type ClientSettings, settingsOf } from './options.js';
+import { type Backoff, type ClientOptions, type ClientSettings, settingsOf } from './options.js';
 import { SendQueue } from './send-queue.js';
 
 /** A connection that lasts this long was no flap, so the back-off starts over. */
 const STEADY_MS = 1000;
+/** For `client.reconnect()` without the `reconnect` option. */
+const ONE_DIAL: Backoff = { minDelayMs: 0, maxDelayMs: 0, maxAttempts: 1 };
+
+/** What a server that does not know a control frame cannot do. */
+const MISSING: Record<number, string> = {
+  [HEARTBEAT]: 'has no heartbeats, so a silent connection will not be noticed',
+  [CREDIT]: 'has no flow control for streams, so their results pile up here unless they are read',
+  [CANCEL]: 'cannot cancel a stream, so its handler goes on',
+};
 
 /** Keeps a client connected: dials, runs `onConnect`, dials again after a loss, and ends. */
 export class ClientCore implements ClientLinkOwner {
@@ -29,6 +40,7 @@ export class ClientCore implements ClientLinkOwner {
   readonly dispatcher: Dispatcher;
   readonly outputs = new OutputPool();
   readonly deadlines = new Deadlines();
+  readonly heartbeats = new Heartbeats();
   readonly log: Log;
   readonly transport: Transport;
   readonly queue: SendQueue;
@@ -56,6 +68,11 @@ export class ClientCore implements ClientLinkOwner {
   /** When the latest connection became ready. Undefined during a dial, whose own failure is handled there. */
   #readyAt: number | undefined = undefined;
   #backOffs = 0;
+  /** Whether the application has asked for a dial now; and how to end the wait for one. */
+  #isAsked = false;
+  #skipWait: (() => void) | undefined = undefined;
+  /** The control frames that the application has asked for, until it is told that the server lacks them. */
+  readonly #wanted = new Map<number, 'untold' | 'told'>();
 
   constructor(options: ClientOptions, transport: Transport) {
     this.options = options;
@@ -66,6 +83,13 @@ export class ClientCore implements ClientLinkOwner {
       const need = options.resend ? 'resend needs reconnect and control frames, which' : 'control frames';
       throw new TagwireError('bad_option', `${need} exist only in the default layout`);
     }
+    if (this.settings.heartbeat && !this.control && !this.settings.heartbeat.send) {
+      throw new TagwireError(
+        'bad_option',
+        "without control frames, heartbeat needs send, to send the protocol's own ping",
+      );
+    }
+    if (options.heartbeat) this.want(HEARTBEAT);
     this.transport = transport;
     this.log = new Log(options.logger);
     this.dispatcher = new Dispatcher({
@@ -127,6 +151,7 @@ export class ClientCore implements ClientLinkOwner {
       link = this.link = new ClientLink(this, stream, this.wire, this.client);
       this.#links.add(link);
       this.confirmations.startConnection();
+      if (!link.pingsForAnswer) link.startHeartbeats();
       await this.#greet(link, attempt.signal);
       if (link.lifecycle.reason !== undefined || link.isGoingAway) throw link.lostError();
     } catch (thrown) {
@@ -138,6 +163,7 @@ export class ClientCore implements ClientLinkOwner {
       this.#stopping.signal.removeEventListener('abort', abort);
     }
     this.#readyAt = clock.now();
+    if (link.pingsForAnswer) link.startHeartbeats();
     this.queue.attach(link);
     this.#wake();
     // The caller of `connect` adds its handlers before this.
@@ -161,13 +187,18 @@ export class ClientCore implements ClientLinkOwner {
     }
   }
 
-  async #reconnect({ minDelayMs, maxDelayMs, maxAttempts }: NonNullable<ClientSettings['reconnect']>): Promise<void> {
+  async #reconnect({ minDelayMs, maxDelayMs, maxAttempts }: Backoff): Promise<void> {
     const { signal } = this.#stopping;
     for (let attempts = 1; !signal.aborted; attempts++) {
       const delayMs = Math.min(maxDelayMs, minDelayMs * 2 ** this.#backOffs++) * (1 - Math.random() / 2);
       try {
         await wait<void>(signal, (resolve) => {
-          const timer = clock.setTimer(resolve, delayMs);
+          const timer = clock.setTimer(resolve, this.#isAsked ? 0 : delayMs);
+          this.#isAsked = false;
+          this.#skipWait = () => {
+            clock.clearTimer(timer);
+            resolve();
+          };
           return () => clock.clearTimer(timer);
         });
         await this.#connect();
@@ -176,13 +207,40 @@ export class ClientCore implements ClientLinkOwner {
         if (signal.aborted) return;
         const cause = toError(thrown);
         this.log.limited('warn', 'reconnect', () => [{ attempts }, `could not reconnect: ${cause.message}`]);
-        if (attempts >= maxAttempts) {
+        if (!this.#mayRetry(cause)) this.stop(this.link?.isFinal ? this.link.lostError() : cause);
+        else if (attempts >= maxAttempts) {
           this.stop(
             new TagwireError('connection_lost', `gave up after ${attempts} dials: ${cause.message}`, { cause }),
           );
         }
       }
     }
+  }
+
+  #mayRetry(error: Error): boolean {
+    const shouldRetry = this.settings.reconnect?.shouldRetry;
+    return !this.link?.isFinal && callHook(this.log, 'shouldRetry', () => shouldRetry?.(error)) !== false;
+  }
+
+  /** Drops the connection and dials again; or between connections, dials without waiting further. */
+  reconnect(): void {
+    if (this.ended !== undefined) throw this.ended;
+    this.#skipWait?.();
+    if (this.#readyAt === undefined) return;
+    this.#isAsked = true;
+    this.link?.output.flush();
+    this.link?.destroy('destroyed');
+    this.link?.onClose();
+  }
+
+  want(id: number): void {
+    if (!this.#wanted.has(id)) this.#wanted.set(id, 'untold');
+  }
+
+  onUnsupported(id: number): void {
+    if (this.#wanted.get(id) !== 'untold') return;
+    this.#wanted.set(id, 'told');
+    this.log.logger.warn({}, `this server ${MISSING[id]}; upgrade its tagwire`);
   }
 
   onRetired(link: ClientLink): void {
@@ -195,7 +253,13 @@ export class ClientCore implements ClientLinkOwner {
     if (link !== this.link || this.#readyAt === undefined || this.stopped) return;
     const { reconnect } = this.settings;
     const error = link.lostError();
-    if (this.queue.progressed || clock.now() - this.#readyAt > STEADY_MS) this.#backOffs = 0;
+    const lastedMs = clock.now() - this.#readyAt;
+    // Of two clients that share a key, each lasts for as long as the other waits.
+    const isSteady =
+      error.reason === 'replaced'
+        ? lastedMs > 2 * (reconnect?.maxDelayMs ?? 0)
+        : lastedMs > STEADY_MS || this.queue.progressed;
+    if (isSteady) this.#backOffs = 0;
     this.#readyAt = undefined;
     const hopeless = this.queue.rewind(link);
     if (hopeless !== undefined) {
@@ -214,7 +278,7 @@ export class ClientCore implements ClientLinkOwner {
       });
     }
     callHook(this.log, 'onDisconnect', () => this.options.onDisconnect?.(error));
-    if (reconnect) void this.#reconnect(reconnect);
+    if (this.#isAsked || (reconnect && this.#mayRetry(error))) void this.#reconnect(reconnect ?? ONE_DIAL);
     else this.stop(error);
     this.#wake();
   }

@@ -1,6 +1,6 @@
 export { type Reply, reply } from '../dispatch/reply.js';
 export { StatusError, TagwireError } from '../errors.js';
-export type { CallOptions, Client } from './client.js';
+export type { CallOptions, Client, StreamOptions } from './client.js';
 export type { FlushResult } from './confirmations.js';
 export { connect } from './connect.js';
 export type { ClientOptions } from './options.js';

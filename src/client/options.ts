@@ -1,6 +1,7 @@
 import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
+import type { HeartbeatTimes } from '../connection/heartbeats.js';
 import type { Failure } from '../dispatch/handler.js';
-import { checkCount, checkHooks, checkKeys, checkMs } from '../errors.js';
+import { checkCount, checkHooks, checkKeys, checkMs, TagwireError } from '../errors.js';
 import type { Logger } from '../platform/log.js';
 import type { AddressOptions } from '../platform/node/address.js';
 import type { ClientTlsOptions } from '../platform/node/dial.js';
@@ -15,6 +16,17 @@ export interface ReconnectOptions {
   maxDelayMs?: number;
   /** Failed dials in a row before the client closes for good; by default, it never does. */
   maxAttempts?: number;
+  /** Sees why a connection ended or a dial failed. `false` closes the client for good. */
+  shouldRetry?: ((error: Error) => boolean) | undefined;
+}
+
+export interface HeartbeatOptions {
+  /** How long either side may write nothing; 15 s. */
+  intervalMs?: number;
+  /** The silence that ends the connection; three intervals. */
+  timeoutMs?: number;
+  /** Without control frames: sends the protocol's own ping, which the server must answer. */
+  send?: ((client: Client) => unknown) | undefined;
 }
 
 export interface ResendOptions {
@@ -32,6 +44,8 @@ export interface ClientOptions extends AddressOptions, WireOptions {
   reconnect?: boolean | ReconnectOptions | undefined;
   /** Deliver what `send` is given at least once. It implies `reconnect`. */
   resend?: boolean | ResendOptions | undefined;
+  /** Notice a connection that has gone silent. On by default with `resend`. */
+  heartbeat?: boolean | HeartbeatOptions | undefined;
   /** Awaited on each connection before other traffic: the place to log in. Use the client that it is given. */
   onConnect?: ((client: Client) => unknown) | undefined;
   /** A connection has ended, and not by `close()`. */
@@ -48,31 +62,44 @@ export interface ClientOptions extends AddressOptions, WireOptions {
 
 type ClientLimits = Record<'maxFrameBytes' | 'maxDecodedObjects' | 'maxBufferedBytes' | 'maxWriteBytes', number>;
 
+export type Backoff = Record<'minDelayMs' | 'maxDelayMs' | 'maxAttempts', number>;
+
 /** The options with their defaults filled in. */
 export interface ClientSettings extends ClientLimits {
   readonly connectTimeoutMs: number;
-  readonly reconnect: Required<ReconnectOptions> | undefined;
+  readonly reconnect: (Backoff & Pick<ReconnectOptions, 'shouldRetry'>) | undefined;
+  readonly heartbeat: (HeartbeatTimes & Pick<HeartbeatOptions, 'send'>) | undefined;
   readonly resend: Required<ResendOptions> | undefined;
 }
 
 const MIB = 1024 * 1024;
 const KEYS =
-  'host port path tls control reconnect resend onConnect onDisconnect onFailure logger connectTimeoutMs limits';
+  'host port path keepAliveMs tls control reconnect resend heartbeat onConnect onDisconnect onFailure logger connectTimeoutMs limits';
 
-function filled<T extends Record<string, number>>(what: string, given: boolean | Partial<T>, usual: T): T {
+function filled<T extends Record<string, number>>(what: string, given: boolean | object, usual: T, hook?: string): T {
   const options: Partial<T> = typeof given === 'boolean' ? {} : given;
-  checkKeys(options, Object.keys(usual), what);
+  const hooks = hook === undefined ? [] : [hook];
+  checkKeys(options, [...Object.keys(usual), ...hooks], what);
+  checkHooks(options, hooks);
   const entries = Object.entries(usual).map(([name, value]) => {
     const check = name.endsWith('Ms') ? checkMs : checkCount;
     return [name, check(options[name] ?? value, `${what}.${name}`, 1)];
   });
-  return Object.fromEntries(entries);
+  return Object.fromEntries([...entries, ...hooks.map((name) => [name, options[name]])]);
+}
+
+function heartbeatOf(given: true | HeartbeatOptions): ClientSettings['heartbeat'] {
+  const intervalMs = checkMs((given === true ? undefined : given.intervalMs) ?? 15_000, 'heartbeat.intervalMs', 1);
+  const times = filled('heartbeat', given, { intervalMs, timeoutMs: Math.min(3 * intervalMs, 2 ** 31 - 1) }, 'send');
+  if (times.timeoutMs >= 1.5 * intervalMs) return times;
+  const why = `heartbeat.timeoutMs (${times.timeoutMs}) must be at least one and a half times intervalMs (${intervalMs})`;
+  throw new TagwireError('bad_option', `${why}, or a healthy connection would be dropped`);
 }
 
 export function settingsOf(options: ClientOptions): ClientSettings {
   checkKeys(options, [...KEYS.split(' '), ...WIRE_KEYS], 'connect');
   checkHooks(options, ['onConnect', 'onDisconnect', 'onFailure']);
-  const { resend, reconnect = Boolean(resend), limits = {} } = options;
+  const { resend, reconnect = Boolean(resend), heartbeat = Boolean(resend), limits = {} } = options;
   return {
     ...filled('limits', limits, {
       maxFrameBytes: 4 * MIB,
@@ -82,8 +109,9 @@ export function settingsOf(options: ClientOptions): ClientSettings {
     }),
     connectTimeoutMs: checkMs(options.connectTimeoutMs ?? 10_000, 'connectTimeoutMs', 1),
     reconnect: reconnect
-      ? filled('reconnect', reconnect, { minDelayMs: 100, maxDelayMs: 5000, maxAttempts: Infinity })
+      ? filled('reconnect', reconnect, { minDelayMs: 100, maxDelayMs: 5000, maxAttempts: Infinity }, 'shouldRetry')
       : undefined,
+    heartbeat: heartbeat ? heartbeatOf(heartbeat) : undefined,
     resend: resend ? filled('resend', resend, { maxBytes: 64 * MIB, flushIntervalMs: 100 }) : undefined,
   };
 }

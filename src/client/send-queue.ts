@@ -39,7 +39,7 @@ export class SendQueue {
   /** The connection that takes traffic, if there is one. */
   link: ClientLink | undefined = undefined;
   bytes = 0;
-  /** Whether a flush has been answered since the last loss. */
+  /** Whether a frame has been confirmed since the last loss. */
   progressed = false;
 
   readonly #resend: ClientSettings['resend'];
@@ -157,7 +157,7 @@ export class SendQueue {
       if (flushed !== undefined) {
         for (const frame of this.#unconfirmed.extract(() => true, covered)) this.#forget(frame);
         if (covered > 0 || this.#window === 0) this.#window = Math.max(1, this.#window * 2);
-        this.progressed = true;
+        this.progressed ||= covered > 0;
         this.#onFlushed(flushed);
       }
       const heard = done?.(flushed !== undefined);

@@ -22,8 +22,8 @@ export interface Request {
   readonly type: MessageType;
   readonly reply: MessageType | undefined;
   readonly match: ((answer: Untyped) => boolean) | undefined;
-  /** For a call: sees each reply as it comes. */
-  readonly onReply: ((message: unknown) => void) | undefined;
+  /** For a call: sees each reply as it comes, with its frame's size. */
+  readonly onReply: ((answer: Answer, size: number) => void) | undefined;
   readonly pending: Pending;
 }
 

@@ -12,7 +12,7 @@ import { Backlog } from './backlog.js';
 import type { Input } from './input.js';
 import type { Link } from './link.js';
 import { RateLimit } from './rate-limit.js';
-import { CALL_RESPONDER, PLAIN_RESPONDER } from './responders.js';
+import { responderOf } from './responders.js';
 
 /** What a link makes of a frame as soon as it is decoded: it waits its turn, it answered a request, or it is done with. */
 export type Verdict = 'in_turn' | 'answer' | 'done';
@@ -22,6 +22,9 @@ type Stop = 'starved' | 'blocked' | 'deferred';
 
 /** A large read is let in only while the budget would be under a quarter used with this much more. */
 const LARGE_READ_ROOM = 1024 * 1024;
+
+/** How much a connection may hold in looking for a `Cancel`, a `Credit` or an immediate type. */
+const URGENT_REACH = 1024 * 1024;
 
 /**
  * A connection's one loop, for every layout, route, call and limit. It takes each frame from the decoder and starts it.
@@ -33,6 +36,7 @@ export class Loop implements Runnable {
   readonly #input: Input;
   #rate: RateLimit | undefined;
   #backlog: Backlog | undefined = undefined;
+  #flushesWaiting = 0;
   #position = 0;
   #running = false;
   #willLookAhead = false;
@@ -143,15 +147,24 @@ export class Loop implements Runnable {
         frame.position = frame.isControl === true ? this.#position : this.#position++;
         if (verdict === 'answer') continue;
         if (this.#backlog !== undefined || (inbox.isReady === false && this.#mustWait(frame))) {
-          this.#backlog ??= new Backlog(link.wire, inbox);
-          this.#backlog.push(frame);
+          this.#putOff(frame);
           continue;
         }
       }
 
       if (frame.isControl === true) inbox.flush(decode(Flush, frame).token, frame.position);
-      else inbox.start(frame, frame.call === undefined ? PLAIN_RESPONDER : CALL_RESPONDER);
+      else inbox.start(frame, responderOf(frame));
     }
+  }
+
+  #putOff(frame: Frame): void {
+    const inbox = this.#inbox;
+    const mayGoAhead = inbox.dispatcher.hasImmediate && !frame.isControl;
+    const flushes = this.#flushesWaiting;
+    if (mayGoAhead && inbox.startAhead(frame, responderOf(frame), flushes)) return;
+    if (frame.isControl) this.#flushesWaiting++;
+    this.#backlog ??= new Backlog(this.#link.wire, inbox);
+    this.#backlog.push(frame);
   }
 
   /** A flush takes no time, so it need not wait for a time slice. */
@@ -167,6 +180,7 @@ export class Loop implements Runnable {
   #takeWaiting(frame: Frame): void {
     const backlog = this.#backlog as Backlog;
     backlog.shift(frame);
+    if (frame.isControl) this.#flushesWaiting--;
     if (backlog.size === 0) this.#backlog = undefined;
   }
 
@@ -203,14 +217,15 @@ export class Loop implements Runnable {
     });
   }
 
-  /** It goes a little way ahead, or for an answer as far as memory allows. */
+  /** It goes a little way ahead, further for what is urgent, and for an answer as far as memory allows. */
   #mayLookAhead(): boolean {
     const inbox = this.#inbox;
     const { awaitsAnswer } = this.#link;
     if (inbox.isPausedBy(awaitsAnswer ? PAUSES.tls : PAUSES.tls | PAUSES.time_slice)) return false;
     if ((this.#backlog?.weight ?? 0) + inbox.openFlushes * OVERHEAD < ALLOWANCE) return true;
     const objects = (this.#backlog?.size ?? 0) + inbox.openFlushes;
-    return awaitsAnswer && (objects * OVERHEAD < ALLOWANCE || this.#hasRoom());
+    const isUrgent = inbox.heldBytes < URGENT_REACH && (inbox.dispatcher.hasImmediate || this.#link.mayBeCancelled);
+    return (awaitsAnswer || isUrgent) && (objects * OVERHEAD < ALLOWANCE || this.#hasRoom());
   }
 
   /** If the budget has no room, the loop runs again once it has. */

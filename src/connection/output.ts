@@ -110,7 +110,7 @@ export class Output {
     typeId: number | undefined,
     type: MessageType | undefined,
     message: unknown,
-    outcome?: 'more' | Status,
+    outcome?: 'more' | Status | number,
   ): boolean {
     const writer = this.#begin();
     try {

@@ -1,7 +1,7 @@
 import { peerError, StatusError } from '../errors.js';
-import { Flush, Flushed } from '../gen/index.js';
+import { Cancel, Credit, Flush, Flushed } from '../gen/index.js';
 import { idOf } from '../schema/message-type.js';
-import { CALL, decode, FLUSH } from '../wire/control.js';
+import { CALL, CANCEL, CREDIT, decode, FLUSH } from '../wire/control.js';
 import type { Frame } from '../wire/frame.js';
 import { type Answer, type Request, readAnswer } from './answer.js';
 import type { Link } from './link.js';
@@ -38,13 +38,22 @@ export class Requests {
     this.#lookAhead();
   }
 
-  /** Sends a `Call`. Throws `bad_message`. */
-  call(request: Request, message: unknown): void {
+  /** Sends a `Call`, and returns its id. With a `window` it is a stream's. Throws `bad_message`. */
+  call(request: Request, message: unknown, window?: number): number {
     const id = this.#calls.nextId();
-    this.#link.output.sendWrapped(CALL, id, idOf(request.type, 'toServer'), request.type, message);
+    this.#link.output.sendWrapped(CALL, id, idOf(request.type, 'toServer'), request.type, message, window);
     this.#calls.set(id, request);
-    request.pending.whenGivenUp(() => this.#calls.delete(id));
+    request.pending.whenGivenUp(() => this.#cancel(id));
     this.#lookAhead();
+    return id;
+  }
+
+  #cancel(callId: number): void {
+    if (this.#calls.delete(callId)) this.#link.output.sendControl(CANCEL, Cancel, { callId });
+  }
+
+  credit(callId: number, count: number): void {
+    this.#link.output.sendControl(CREDIT, Credit, { callId, count });
   }
 
   flush(done: (flushed: Flushed | undefined) => void): void {
@@ -82,7 +91,7 @@ export class Requests {
       if (error !== undefined) {
         throw Object.assign(new StatusError(error.code, error.message), answer && { reply: answer.value });
       }
-      if (answer !== undefined) call.onReply?.(answer.value);
+      if (answer !== undefined) call.onReply?.(answer, frame.size);
       if (more) {
         if (answer !== undefined) this.#latest.set(call, answer);
         return;
@@ -97,7 +106,7 @@ export class Requests {
       }
       call.pending.resolve(last?.value);
     } catch (thrown) {
-      this.#calls.delete(frame.call as number);
+      this.#cancel(frame.call as number);
       call.pending.reject(thrown);
     }
   }

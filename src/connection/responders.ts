@@ -1,10 +1,10 @@
 // The two ways in which a connection answers a message.
-import { type Delivery, REPLIED } from '../dispatch/delivery.js';
+import { type Delivery, REPLIED, STREAMING } from '../dispatch/delivery.js';
 import type { Reply } from '../dispatch/reply.js';
 import type { Responder } from '../dispatch/responder.js';
 import { idOf, type MessageType } from '../schema/message-type.js';
 import { RESULT } from '../wire/control.js';
-import type { Status } from '../wire/frame.js';
+import type { Frame, Status } from '../wire/frame.js';
 import type { Link } from './link.js';
 
 const linkOf = (delivery: Delivery): Link => delivery.inbox.owner as Link;
@@ -28,10 +28,11 @@ function sendPlain(delivery: Delivery, type: MessageType, message: unknown): boo
 }
 
 /** A plain frame is answered by plain frames, which echo its header. Nothing is sent that the application did not give. */
-export const PLAIN_RESPONDER: Responder = {
+const PLAIN_RESPONDER: Responder = {
   reply: sendPlain,
   succeed() {},
   fail(delivery, status, reply) {
+    if (delivery.state & STREAMING) linkOf(delivery).onStreamRefused(delivery);
     // After `close`, a plain answer to an unstarted message would overtake the reply of the one that is running.
     if (delivery.inbox.aborted?.code === status.code) return;
     const answered = sendFailureReply(delivery, reply, ({ type, message }) => sendPlain(delivery, type, message));
@@ -44,14 +45,20 @@ function sendResult(delivery: Delivery, type?: MessageType, message?: unknown, o
   return linkOf(delivery).output.sendWrapped(RESULT, delivery.call as number, typeId, type, message, outcome);
 }
 
-/** A `Call` always ends with a `Result`. */
-export const CALL_RESPONDER: Responder = {
-  reply: (delivery, type, message, last) => sendResult(delivery, type, message, last ? undefined : 'more'),
-  succeed: (delivery) => void sendResult(delivery),
+/** A `Call` ends with a `Result`, which for a stream the stream sends. */
+const CALL_RESPONDER: Responder = {
+  reply: (delivery, type, message, last) =>
+    sendResult(delivery, type, message, last && !(delivery.state & STREAMING) ? undefined : 'more'),
+  succeed: (delivery) => void (delivery.state & STREAMING || sendResult(delivery)),
   fail(delivery, status, reply) {
+    if (delivery.state & STREAMING) linkOf(delivery).onStreamRefused(delivery);
     const answered = sendFailureReply(delivery, reply, ({ type, message }) =>
       sendResult(delivery, type, message, status),
     );
     if (!answered) sendResult(delivery, undefined, undefined, status);
   },
 };
+
+export function responderOf(frame: Frame): Responder {
+  return frame.call === undefined ? PLAIN_RESPONDER : CALL_RESPONDER;
+}

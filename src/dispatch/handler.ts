@@ -5,7 +5,7 @@ import type { Reply } from './reply.js';
 
 /** One message's surroundings. */
 export interface Context {
-  /** Aborts on `timeoutMs` or at the shutdown deadline, and never because the peer has left. */
+  /** Aborts on `timeoutMs` or at the shutdown deadline, and only with `cancellable` because the peer has left. */
   readonly signal: AbortSignal;
   /** The frame's other fields: a layout's extra items, or the rest of a wrapper or envelope. */
   readonly header: Readonly<Record<string, Untyped>>;
@@ -62,8 +62,9 @@ export interface ChannelOptions {
   capacity?: number;
   /** At capacity, stop reading the sender (the default), or fail the message with `dropped`. */
   whenFull?: 'pause' | 'drop';
-  /** `'connection'` (the default) keeps each connection's order across types; `'none'` holds nothing back. */
-  ordering?: 'connection' | 'none';
+  /** `'connection'` (the default) keeps each connection's order across types; `'none'` holds nothing back;
+   * `'immediate'` also goes ahead of the connection's waiting messages. */
+  ordering?: 'connection' | 'none' | 'immediate';
   /** `false` keeps this type's failed messages out of the dead letters: for logins, say. */
   deadLetters?: boolean;
 }
@@ -75,12 +76,15 @@ export interface HandlerOptions<Message = Untyped, C = unknown> extends Omit<Cha
   ordering?:
     | 'connection'
     | 'none'
+    | 'immediate'
     | ((message: Message, connection: C) => string | number | bigint | boolean | undefined);
   /** Fails a message whose handler runs longer. The task and the turn stay held until the handler settles. */
   timeoutMs?: number;
+  /** On a server: when the caller has gone, fail a message that has not started, and abort a running one's signal. */
+  cancellable?: boolean;
 }
 
-export interface BatchOptions<Message = Untyped, C = unknown> extends HandlerOptions<Message, C> {
+export interface BatchOptions<Message = Untyped, C = unknown> extends Omit<HandlerOptions<Message, C>, 'cancellable'> {
   /** 500 by default. */
   maxSize?: number;
   /** How long a batch may wait to fill. At 0, the default, it takes what has been read. */

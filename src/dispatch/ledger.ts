@@ -35,11 +35,20 @@ export class Period {
 /** One connection's flushes, which works out when each is due. */
 export class Ledger {
   readonly #ended = new Queue<{ period: Period; token: bigint; position: number }>();
+  /** The periods after the current one, where a message has gone ahead of flushes that wait. */
+  readonly #later: (Period | undefined)[] = [];
   #failed = 0;
 
-  /** `position` is how many messages came before the flush. */
-  add(period: Period, token: bigint, position: number): void {
+  /** `position` is how many messages came before the flush. Returns the next period, if that has begun. */
+  add(period: Period, token: bigint, position: number): Period | undefined {
     this.#ended.push({ period, token, position });
+    return this.#later.shift();
+  }
+
+  /** The period that follows this many more flushes. */
+  later(flushes: number): Period {
+    this.#later[flushes - 1] ??= new Period();
+    return this.#later[flushes - 1] as Period;
   }
 
   /** Takes the oldest flush, if every message before it has finished. */

@@ -11,6 +11,10 @@ export interface Counts {
   bytes: number;
   /** `failed`, by code. */
   failures: Record<string, number>;
+  /** How many streams are open, how many results streams have sent, and how many streams have thrown. */
+  streams: number;
+  streamed: number;
+  streamFailures: number;
 }
 
 export interface TypeStats extends Counts {
@@ -25,7 +29,7 @@ export interface TypeStats extends Counts {
 }
 
 export function countsOf(consumers: readonly Consumer[]): Counts {
-  const sum = (name: 'received' | 'handled' | 'failed' | 'bytes'): number =>
+  const sum = (name: Exclude<keyof Counts, 'pending' | 'failures'>): number =>
     consumers.reduce((total, consumer) => total + consumer[name], 0);
   const failures = new Tally();
   for (const consumer of consumers) {
@@ -33,7 +37,8 @@ export function countsOf(consumers: readonly Consumer[]): Counts {
   }
   const [received, handled, failed] = [sum('received'), sum('handled'), sum('failed')];
   const pending = received - handled - failed;
-  return { received, handled, failed, pending, bytes: sum('bytes'), failures: failures.toObject() };
+  const streams = { streams: sum('streams'), streamed: sum('streamed'), streamFailures: sum('streamFailures') };
+  return { received, handled, failed, pending, bytes: sum('bytes'), failures: failures.toObject(), ...streams };
 }
 
 export function typeStatsOf(consumer: Consumer): TypeStats {

@@ -1,7 +1,7 @@
 import type { PeerCertificate } from 'node:tls';
 import { REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../connection/answer.js';
 import { Pending } from '../connection/pending.js';
-import { checkKeys, TagwireError } from '../errors.js';
+import { checkKeys, isStatusError, type StatusError, TagwireError } from '../errors.js';
 import type { ServerTlsOptions } from '../platform/node/tls.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
 import type { ServerLink } from './server-link.js';
@@ -11,6 +11,11 @@ export interface Origin {
   remoteAddress?: string | undefined;
   remotePort?: number | undefined;
   certificate?: PeerCertificate | undefined;
+}
+
+export interface CloseOptions {
+  /** Tells the closed connection's client not to reconnect. */
+  final?: boolean | undefined;
 }
 
 /** A plain object like `{}`, but without the four spare slots that V8 gives that. */
@@ -113,7 +118,8 @@ export class Connection<State = Untyped> {
    * Makes this the connection that `server.find(key)` gives, and closes the previous holder as `replaced`.
    * A connection holds one key. `false` means that it is closed: only its `key` has changed.
    */
-  claim(key: string): boolean {
+  claim(key: string, options: CloseOptions = {}): boolean {
+    checkKeys(options, ['final'], 'claim');
     if (typeof key !== 'string') {
       throw new TagwireError('bad_option', `a key must be a string, not a value of type ${typeof key}; use String(id)`);
     }
@@ -122,7 +128,7 @@ export class Connection<State = Untyped> {
     const previous = this.#key;
     // Even once it is closed: the frames behind a login are still handled, and a guard may go by the key.
     this.#key = key;
-    return this.#link.endpoint.registry.claim(this.#link, key, previous);
+    return this.#link.endpoint.registry.claim(this.#link, key, previous, options.final === true);
   }
 
   /**
@@ -136,9 +142,15 @@ export class Connection<State = Untyped> {
     return started;
   }
 
-  /** Lets running handlers reply, fails the messages that have not started, and half-closes. */
-  close(reason = 'closed'): void {
-    this.#link.close(String(reason));
+  /**
+   * Lets running handlers reply, fails the messages that have not started, and half-closes. A client is told a
+   * `StatusError`; a string stays private, and shows as `closed`.
+   */
+  close(reason: string | StatusError = 'closed', options: CloseOptions = {}): void {
+    checkKeys(options, ['final'], 'close');
+    const final = options.final === true;
+    if (isStatusError(reason)) this.#link.closeWith(String(reason.code), reason, { final });
+    else this.#link.closeWith(String(reason), undefined, { final, isPrivate: true });
   }
 
   /** Closes at once, and drops whatever is unsent. */

@@ -1,3 +1,4 @@
+import { Heartbeats } from '../connection/heartbeats.js';
 import type { Endpoint } from '../connection/link.js';
 import { OutputPool } from '../connection/output-pool.js';
 import { Deadlines } from '../dispatch/deadlines.js';
@@ -39,6 +40,7 @@ export class ServerCore implements Endpoint {
   readonly dispatcher: Dispatcher;
   readonly outputs = new OutputPool();
   readonly deadlines = new Deadlines();
+  readonly heartbeats = new Heartbeats();
   readonly counter: ConnectionCounter;
   readonly deadLetters: DeadLetters | undefined;
   readonly registry = new Registry();
@@ -161,7 +163,7 @@ export class ServerCore implements Endpoint {
 
   /** A replay would take a message past the guard, so one that never reached the guard is put to it now. */
   #mayStore({ type, connection, code }: Failure<Connection>, delivery: Delivery): boolean {
-    if (!delivery.consumer.settings.deadLetters) return false;
+    if (!delivery.consumer.settings.deadLetters || code === 'cancelled') return false;
     if (delivery.state & OPENED) return true;
     const unstarted = code === 'dropped' || code === 'connection_closed' || code === 'shutdown';
     return unstarted && this.dispatcher.refusalOf(type as MessageType, connection) === undefined;

@@ -15,6 +15,8 @@ export interface Limits {
   handshakeTimeoutMs: number;
   /** With nothing received and nothing being handled; off. */
   idleTimeoutMs: number;
+  /** With no byte received, whatever is being handled; off. */
+  silenceTimeoutMs: number;
   /** To call `connection.claim`; off. */
   claimTimeoutMs: number;
   /** Read and unfinished, over all connections; 256 MiB. Past it, reading pauses. */
@@ -31,6 +33,8 @@ export interface Limits {
   maxConnectionsPerIp: number;
   /** For each connection, with a burst of one second's worth; off. Past it, reading pauses. */
   maxMessagesPerSecond: number;
+  /** Open on one connection; 100. */
+  maxStreams: number;
 }
 
 const MIB = 1024 * 1024;
@@ -41,6 +45,7 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
   frameTimeoutMs: 30_000,
   handshakeTimeoutMs: 10_000,
   idleTimeoutMs: Infinity,
+  silenceTimeoutMs: Infinity,
   claimTimeoutMs: Infinity,
   maxBufferedBytes: 256 * MIB,
   maxWriteBytes: 8 * MIB,
@@ -49,6 +54,7 @@ export const DEFAULT_LIMITS: Readonly<Limits> = {
   maxConnections: Infinity,
   maxConnectionsPerIp: Infinity,
   maxMessagesPerSecond: Infinity,
+  maxStreams: 100,
 };
 
 export function limitsOf(given: Partial<Limits> = {}): Limits {

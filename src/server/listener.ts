@@ -25,6 +25,8 @@ export interface Listener {
   readonly path: string | undefined;
   /** Replaces the certificate for new connections. What is left out stays, and so does everything if this throws. */
   readonly setTls: (options: ServerTlsOptions) => void;
+  /** Stops accepting. The connections that it has accepted stay. */
+  readonly close: () => void;
 }
 
 export function originOf({ remoteAddress, remotePort }: Partial<Socket>): Origin {
@@ -42,7 +44,7 @@ export class Acceptor {
   #servers: Server[] = [];
 
   constructor(core: ServerCore, options: ListenOptions) {
-    checkKeys(options, ['host', 'port', 'path', 'tls', 'proxyProtocol', ...WIRE_KEYS], 'listen');
+    checkKeys(options, ['host', 'port', 'path', 'keepAliveMs', 'tls', 'proxyProtocol', ...WIRE_KEYS], 'listen');
     this.#core = core;
     this.#options = options;
     this.#wire = new Wire(options, 'toClient');
@@ -63,7 +65,7 @@ export class Acceptor {
       if (!this.#identity) throw new TagwireError('bad_option', 'this listener was started without tls');
       this.#identity = this.#identity.renewed(options);
     };
-    return { host: address, port, path, setTls };
+    return { host: address, port, path, setTls, close: () => this.#stopAccepting() };
   }
 
   #accept(socket: Socket): void {
@@ -100,8 +102,12 @@ export class Acceptor {
     );
   }
 
-  close(): void {
+  #stopAccepting(): void {
     for (const server of this.#servers.splice(0)) server.close();
+  }
+
+  close(): void {
+    this.#stopAccepting();
     for (const giveUp of this.#shaking) giveUp(peerError('shutdown', 'the server is shutting down'));
   }
 }

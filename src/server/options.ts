@@ -14,6 +14,8 @@ export interface ServerOptions<State = Record<string, unknown>> {
   validate?: (message: Untyped, type: MessageType, connection: Connection<NoInfer<State>>) => void;
   /** Awaited before the connection's first message. If it throws, the connection is closed. */
   onConnect?: (connection: Connection<NoInfer<State>>) => void;
+  /** Runs just before this side half-closes, whoever closes. It may return `reply(...)` as the last frame. */
+  onClosing?: (connection: Connection<NoInfer<State>>, reason: CloseReason | (string & {})) => unknown;
   /** Runs once, after the connection's last handler. `error` has the details where something went wrong. */
   onClose?: (connection: Connection<NoInfer<State>>, reason: CloseReason | (string & {}), error?: Error) => void;
   /** Sees every failed message. It may return `reply(...)`, which must not be in a promise. */
@@ -30,6 +32,7 @@ export const SERVER_KEYS = [
   'guard',
   'validate',
   'onConnect',
+  'onClosing',
   'onClose',
   'onFailure',
   'logger',

@@ -8,12 +8,12 @@ export class Registry {
   readonly #memberships = new Map<ServerLink, Set<string>>();
 
   /** `previousKey` is what it claimed last. */
-  claim(link: ServerLink, key: string, previousKey: string | undefined): boolean {
+  claim(link: ServerLink, key: string, previousKey: string | undefined, final: boolean): boolean {
     this.#unclaim(link, previousKey);
     if (link.closed) return false;
     const holder = this.claims.get(key);
     this.claims.set(key, link);
-    holder?.close('replaced');
+    holder?.closeWith('replaced', undefined, { final });
     return true;
   }
 

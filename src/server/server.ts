@@ -13,16 +13,17 @@ import type {
   Received,
 } from '../dispatch/handler.js';
 import type { Counts, TypeStats } from '../dispatch/stats.js';
-import { checkHooks, checkKeys, checkMs, TagwireError } from '../errors.js';
+import { checkFunction, checkHooks, checkKeys, checkMs, TagwireError } from '../errors.js';
 import { NodeStream } from '../platform/node/stream.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
 import { WIRE_KEYS, Wire, type WireOptions } from '../wire/wire.js';
-import type { Connection } from './connection.js';
+import { Connection } from './connection.js';
 import { ServerCore } from './core.js';
 import { Group } from './group.js';
 import { Acceptor, type Listener, type ListenOptions, originOf } from './listener.js';
 import { SERVER_KEYS, type ServerOptions } from './options.js';
 import { type ShutdownResult, shutDown } from './shutdown.js';
+import type { StreamHandler } from './stream.js';
 
 export interface AttachOptions extends WireOptions {
   /** For a stream that is not itself a socket. */
@@ -49,7 +50,7 @@ export class Server<State = Untyped> {
   /** @internal */
   constructor(options: ServerOptions<State>) {
     checkKeys(options, SERVER_KEYS, 'createServer');
-    checkHooks(options, ['state', 'guard', 'validate', 'onConnect', 'onClose', 'onFailure']);
+    checkHooks(options, ['state', 'guard', 'validate', 'onConnect', 'onClosing', 'onClose', 'onFailure']);
     this.#core = new ServerCore(options);
   }
 
@@ -69,6 +70,21 @@ export class Server<State = Untyped> {
     options?: HandlerOptions<NoInfer<Message>, Connection<State>>,
   ): this {
     this.#core.dispatcher.handle(type as MessageType, handler, options);
+    return this;
+  }
+
+  /**
+   * Answers each message of a type with a stream of its declared reply, or of `reply(...)`s. The handler is asked for
+   * results only as its caller takes them. A stream counts as handled once it has started, and holds nothing back.
+   */
+  stream<Message, AnswerInit>(
+    type: MessageType<Message, never, unknown, AnswerInit>,
+    handler: StreamHandler<NoInfer<Message>, Connection<State>, NoInfer<AnswerInit>>,
+  ): this {
+    checkFunction(handler, 'stream');
+    const open: Handler<unknown, Connection> = (_message, connection, context) =>
+      Connection.linkOf(connection).calls.openStream(context, handler as StreamHandler<unknown, unknown, unknown>);
+    this.#core.dispatcher.handle(type as MessageType, open, { deadLetters: false });
     return this;
   }
 
@@ -145,14 +161,17 @@ export class Server<State = Untyped> {
 
   /**
    * Stops accepting, finishes what has been read, and closes every connection. What has not finished by `timeoutMs`
-   * (10 s) fails with `shutdown`, and is counted as abandoned. A second call gives the first one's result.
+   * (10 s) fails with `shutdown`, and is counted as abandoned. With `spreadMs`, it first closes the connections
+   * evenly over that time, and serves the rest meanwhile. A second call gives the first one's result.
    */
-  async shutdown(options: { timeoutMs?: number } = {}): Promise<ShutdownResult> {
-    checkKeys(options, ['timeoutMs'], 'shutdown');
+  async shutdown(options: { timeoutMs?: number; spreadMs?: number } = {}): Promise<ShutdownResult> {
+    checkKeys(options, ['timeoutMs', 'spreadMs'], 'shutdown');
+    const spreadMs = checkMs(options.spreadMs ?? 0, 'spreadMs', 0);
+    if (spreadMs === Infinity) throw new TagwireError('bad_option', 'spreadMs must be a time, not Infinity');
     const timeoutMs = checkMs(options.timeoutMs ?? 10_000, 'timeoutMs', 0);
     this.#core.stopOpening();
     for (const acceptor of this.#acceptors) acceptor.close();
-    this.#shutdown ??= shutDown(this.#core, timeoutMs);
+    this.#shutdown ??= shutDown(this.#core, timeoutMs, spreadMs);
     return this.#shutdown;
   }
 }

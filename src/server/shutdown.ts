@@ -26,14 +26,20 @@ async function until(done: Promise<unknown>, time: number): Promise<void> {
 }
 
 /** Finishes what has been read, or at the deadline abandons it. */
-export async function shutDown(core: ServerCore, timeoutMs: number): Promise<ShutdownResult> {
+export async function shutDown(core: ServerCore, timeoutMs: number, spreadMs: number): Promise<ShutdownResult> {
   const { dispatcher, links, deadLetters, log } = core;
-  const deadline = clock.now() + timeoutMs;
+  const start = clock.now();
+  const deadline = start + spreadMs + timeoutMs;
   // Not in the caller's stack, which may be a handler's.
   await undefined;
   dispatcher.hurry(true);
-  for (const link of links) link.shutDown();
-  await until(core.emptied(), deadline);
+  const [emptied, all] = [core.emptied(), [...links]];
+  for (const [index, link] of all.entries()) {
+    const due = start + (spreadMs * index) / all.length;
+    if (due > clock.now() && links.size > 0) await until(emptied, due);
+    if (links.has(link)) link.shutDown();
+  }
+  await until(emptied, deadline);
 
   const failedBefore = dispatcher.stats().failed;
   // A busy event loop may have noticed the deadline late.
@@ -84,7 +90,7 @@ async function abandon(core: ServerCore, timeoutMs: number): Promise<number> {
     }
   }
   for (const link of links) {
-    link.output.flush();
+    link.endOutput();
     link.destroy('shutdown');
     link.onClose();
   }

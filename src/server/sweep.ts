@@ -63,7 +63,7 @@ function tick(ms: number, isSo: boolean, elapsed: number): number {
 
 /** How long one connection has kept the server waiting. Time for which the server is behind or has paused is left out. */
 class Waits {
-  #bytesRead = 0;
+  #activity = 0;
   #frameStart = 0;
   #bytesSent = 0;
   #frameMs = -1;
@@ -87,11 +87,12 @@ class Waits {
 
   #checkInput(link: ServerLink, limits: Limits, elapsed: number): void {
     const { bytesRead, bytesDecoded: frameStart } = link.input;
+    const activity = bytesRead - link.heartbeatBytes;
     const { pending, received } = link.loop;
     if (frameStart !== this.#frameStart) this.#frameMs = -1;
-    if (bytesRead !== this.#bytesRead) this.#idleMs = -1;
+    if (activity !== this.#activity) this.#idleMs = -1;
     this.#frameStart = frameStart;
-    this.#bytesRead = bytesRead;
+    this.#activity = activity;
     this.#frameMs = tick(this.#frameMs, frameStart < bytesRead, elapsed);
     this.#idleMs = tick(this.#idleMs, pending === 0 && !link.isHandshaking, elapsed);
     // Until its first message has finished, a peer may be waiting for the server to get to its login.
@@ -118,6 +119,6 @@ class Waits {
       link.destroy('slow_reader', peerError('slow_reader', `${why}; for slow links, raise limits.writeTimeoutMs`));
     }
     this.#closeMs = tick(this.#closeMs, link.closed && !output.isClosed, elapsed);
-    if (this.#closeMs >= CLOSE_GRACE_MS) output.end();
+    if (this.#closeMs >= CLOSE_GRACE_MS) link.endOutput();
   }
 }

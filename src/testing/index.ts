@@ -8,7 +8,7 @@ import type { Untyped } from '../schema/message-type.js';
 import type { Server } from '../server/server.js';
 import { createPipe } from './pipe.js';
 
-export interface InMemoryOptions extends Omit<ClientOptions, 'host' | 'port' | 'path' | 'tls'> {
+export interface InMemoryOptions extends Omit<ClientOptions, 'host' | 'port' | 'path' | 'keepAliveMs' | 'tls'> {
   /** What the server sees as `connection.remoteAddress`. */
   remoteAddress?: string;
 }

@@ -2,7 +2,7 @@
 // written in place, with the inner payload never copied; the others go through their generated classes.
 import { decodeError } from '../codec/fault.js';
 import { length, short, skip, state, varint32 } from '../codec/read.js';
-import type { Writer } from '../codec/writer.js';
+import { type Writer, written } from '../codec/writer.js';
 import { peerError, type TagwireError } from '../errors.js';
 import { Result, Status as StatusMessage } from '../gen/index.js';
 import { FIRST_CONTROL_ID, infoOf, type MessageType } from '../schema/message-type.js';
@@ -58,6 +58,8 @@ export function unwrap(frame: Frame): void {
   frame.isControl = false;
   frame.call = call;
   frame.result = result;
+  frame.wrapperStart = start;
+  frame.wrapperEnd = end;
   frame.start = from;
   frame.end = to;
 }
@@ -88,6 +90,10 @@ export function writeControl<Init>(writer: Writer, id: number, type: MessageType
   endFrame(writer, start);
 }
 
+export function controlFrame<Init>(id: number, type: MessageType<unknown, Init>, message: Init): Uint8Array {
+  return written((writer) => writeControl(writer, id, type, message));
+}
+
 function writeNested(writer: Writer, tag: number, type: MessageType, message: unknown): void {
   writer.uint32(tag);
   const mark = writer.gap(1);
@@ -95,7 +101,7 @@ function writeNested(writer: Writer, tag: number, type: MessageType, message: un
   writer.close(mark);
 }
 
-/** Writes a Call, or a Result, which may leave the message out and add `more` or an error. */
+/** Writes a Call, or a Result, which may leave the message out and add `more` or an error. A Call may add a window. */
 export function writeWrapped(
   writer: Writer,
   id: number,
@@ -103,7 +109,7 @@ export function writeWrapped(
   typeId: number | undefined,
   type: MessageType | undefined,
   message: unknown,
-  outcome?: 'more' | Status,
+  outcome?: 'more' | Status | number,
 ): void {
   const start = startFrame(writer, id);
   writer.uint32(8);
@@ -116,6 +122,9 @@ export function writeWrapped(
   if (outcome === 'more') {
     writer.uint32(40);
     writer.bool(true);
+  } else if (typeof outcome === 'number') {
+    writer.uint32(32);
+    writer.uint32(outcome);
   } else if (outcome !== undefined) writeNested(writer, 34, StatusMessage, outcome);
   endFrame(writer, start);
 }

@@ -32,17 +32,19 @@ describe('the protocol page', () => {
       .handle(type('Reboot'), (_, __, context) => {
         context.reply(type('Ack'), {});
         return { ok: true };
+      })
+      .handle(type('Kick'), (_, connection) => connection.close(new StatusError('banned', 'bye'), { final: true }))
+      .stream(type('Subscribe'), function* () {
+        for (let price = 1; ; price++) yield { price };
       });
     const peer = await socket();
     let expected = '';
     for (const line of block.trimEnd().split('\n')) {
       const bytes = line.slice(1, 32).replaceAll(' ', '');
+      if (line.startsWith('<')) expected += bytes;
+      else await until(() => peer.received().length >= expected.length / 2);
       if (line.startsWith('>')) peer.write(hex(bytes));
-      else if (line.startsWith('<')) expected += bytes;
-      else {
-        await until(() => peer.received().length >= expected.length / 2);
-        void server.shutdown();
-      }
+      else if (!line.startsWith('<')) void server.shutdown();
     }
     await peer.end().ended;
     expect(peer.received().toString('hex')).toBe(expected);
@@ -52,7 +54,7 @@ describe('the protocol page', () => {
 
   test('lists the ids and fields of control.proto', () => {
     const messages = [...read('proto/tagwire/v1/control.proto').matchAll(/((?:\/\/.*\n)+)message (\w+) \{([^}]*)\}/g)];
-    expect(messages).toHaveLength(8);
+    expect(messages).toHaveLength(12);
     for (const [, comment, name, body] of messages) {
       const fields = [...body.matchAll(/^ {2}(\w.*) = (\d+);/gm)].map(([, field, number]) => `${number} \`${field}\``);
       const id = /0x\w+/.exec(comment)?.[0] ?? '';

@@ -1,10 +1,9 @@
-import net from 'node:net';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { connect } from 'tagwire/client';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Chat, Heartbeat, Join, Move, Presence, Snapshot, Who } from '../../examples/lobby/gen/index.js';
+import { Chat, Join, Move, Presence, Watch, Who } from '../../examples/lobby/gen/index.js';
 import { createLobby } from '../../examples/lobby/lobby.js';
-import { frame, framesIn, range, until } from '../support/sockets.js';
+import { driveClock } from '../support/clock.js';
+import { range, until } from '../support/sockets.js';
 import { runExample } from './run-example.js';
 
 async function start(options) {
@@ -15,17 +14,17 @@ async function start(options) {
   const leaveAll = () => clients.map((client) => client.destroy());
   onTestFinished(leaveAll);
 
-  async function player(name, room) {
-    const client = await connect({ port });
+  async function player(name, room, options) {
+    const client = await connect({ port, ...options });
     clients.push(client);
-    const [chat, presence, snapshots] = [Chat, Presence, Snapshot].map((type) => {
+    const [chat, presence] = [Chat, Presence].map((type) => {
       const seen = [];
       client.handle(type, (message) => seen.push(message));
       return seen;
     });
     const roster = name && (await client.request(Join, { name, room }));
     const who = async () => (await client.request(Who, {})).names;
-    return { client, chat, presence, snapshots, roster, who };
+    return { client, chat, presence, roster, who };
   }
   return { server, port, player };
 }
@@ -67,60 +66,63 @@ test('a room knows who is here as players come, change rooms and drop', async ()
 });
 
 test('heartbeats keep a player, while a silent one is dropped despite its snapshots', async () => {
-  const { server, player } = await start({ idleTimeoutMs: 1000 });
-  const red = await player('red', 'a');
-  const heart = setInterval(() => red.client.request(Heartbeat, {}).catch(() => {}), 50);
-  onTestFinished(() => clearInterval(heart));
+  const clock = driveClock();
+  const { server, player } = await start({ silenceTimeoutMs: 3000 });
+  onTestFinished(clock.restore);
+  const red = await player('red', 'a', { heartbeat: true });
   const blue = await player('blue', 'a');
-  await blue.client.closed;
-  await until(() => red.presence.length === 2);
-  expect(blue.snapshots.length).toBeGreaterThan(0);
-  expect(server.stats().closes).toEqual({ idle_timeout: 1 });
-  expect(await red.client.request(Heartbeat, {})).toBeInstanceOf(Heartbeat);
+  const snapshots = blue.client.stream(Watch, {});
+  expect((await clock.settle(snapshots.next(), 5)).value.players).toHaveLength(2);
+  await clock.until(() => red.presence.length === 2, 5);
+  expect(server.stats().closes).toEqual({ silent: 1 });
   expect(await red.who()).toEqual(['red']);
 });
 
-test('each room gets twenty snapshots a second, of its own players', async () => {
+/** Lets the lobby's clock tick, and its results reach a player. */
+async function tick(times, { who }) {
+  for (const _ of range(times)) {
+    await who();
+    vi.advanceTimersByTime(50);
+  }
+  await who();
+}
+
+async function startStopped() {
   vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval'] });
   onTestFinished(() => void vi.useRealTimers());
-  const { player } = await start();
+  return start();
+}
+
+const take = (stream, count) => Promise.all(range(count).map(async () => (await stream.next()).value));
+
+test('each room gets twenty snapshots a second, of its own players', async () => {
+  const { player } = await startStopped();
   const [red, green] = [await player('red', 'a'), await player('green', 'b')];
   await red.client.request(Move, { x: 3, y: 4 });
   await expect(red.client.request(Move, { x: Number.NaN })).rejects.toMatchObject({ code: 'bad_move' });
-  vi.advanceTimersByTime(1000);
-  await Promise.all([red.who(), green.who()]);
-  expect(red.snapshots).toEqual(range(20).map((n) => ({ tick: n + 1, players: [{ name: 'red', x: 3, y: 4 }] })));
-  expect(green.snapshots.at(-1)).toEqual({ tick: 20, players: [{ name: 'green', x: 0, y: 0 }] });
+  const [ofRed, ofGreen] = [red, green].map(({ client }) => client.stream(Watch, {}));
+  await green.who();
+  await tick(20, red);
+  expect(await take(ofRed, 20)).toEqual(
+    range(20).map((n) => ({ tick: n + 1, players: [{ name: 'red', x: 3, y: 4 }] })),
+  );
+  expect((await take(ofGreen, 20)).at(-1)).toEqual({ tick: 20, players: [{ name: 'green', x: 0, y: 0 }] });
 });
 
 test('a slow reader misses snapshots but no chat, and holds nobody back', async () => {
-  const { server, port, player } = await start();
-  const red = await player('red', 'a');
-  const chunks = [];
-  const slow = net.connect(port).on('data', (chunk) => chunks.push(chunk));
-  onTestFinished(() => void slow.destroy());
-  const read = (type) =>
-    framesIn(Buffer.concat(chunks)).flatMap(({ id, payload }) => (id === type.id ? [type.decode(payload)] : []));
-  slow.write(frame(Join, { name: 'slow', room: 'a' }));
-  await until(() => read(Snapshot).length > 0);
-
-  // Snapshots alone would take minutes to fill the kernel's buffers.
-  slow.pause();
-  while (server.stats().unsentBytes < 4 * 2 ** 20) {
-    server.find('slow').send(Presence, { name: 'x'.repeat(2 ** 18) });
-    await nextTurn();
-  }
+  const { server, player } = await startStopped();
+  const [red, slow] = [await player('red', 'a'), await player('slow', 'a')];
+  const [ofRed, ofSlow] = [red.client.stream(Watch, {}), slow.client.stream(Watch, {}, { window: 2 })];
+  await slow.who();
+  await tick(10, red);
   await red.client.request(Chat, { text: 'still there?' });
-  const from = red.snapshots.length;
-  await until(() => red.snapshots.length >= from + 5);
-  const missed = red.snapshots.slice(from).map(({ tick }) => tick);
-  expect(missed).toEqual(range(missed.length).map((n) => missed[0] + n));
-
-  slow.resume();
-  await until(() => read(Snapshot).at(-1).tick > missed.at(-1));
-  expect(read(Snapshot).filter(({ tick }) => missed.includes(tick))).toEqual([]);
-  expect(read(Chat)).toEqual([{ from: 'red', text: 'still there?' }]);
-  expect(await red.who()).toEqual(['red', 'slow']);
+  const ticksOf = async (stream, count) => (await take(stream, count)).map((snapshot) => snapshot.tick);
+  expect(await ticksOf(ofSlow, 2)).toEqual([1, 2]);
+  await tick(1, slow);
+  expect([await ticksOf(ofSlow, 1), await ticksOf(ofRed, 11)]).toEqual([[11], range(11).map((n) => n + 1)]);
+  expect(slow.chat).toEqual([{ from: 'red', text: 'still there?' }]);
+  await ofSlow.return();
+  await until(() => server.stats().streams === 1);
 });
 
 test('the program plays its scene and exits', async () => {

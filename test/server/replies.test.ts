@@ -1,6 +1,6 @@
 import { reply, StatusError } from 'tagwire';
 import { expect, test } from 'vitest';
-import { Call, Flush, Flushed, Result, Unsupported } from '../../src/gen/index.js';
+import { Call, Closing, Flush, Flushed, Result, Unsupported } from '../../src/gen/index.js';
 import { Login, Metric, Note, Oops, Ping, Pong } from '../support/messages.js';
 import { frame, framesIn, gate, hex, range, rawFrame, serve, until } from '../support/sockets.js';
 
@@ -163,7 +163,13 @@ test('an unknown control id gets Unsupported, and a damaged control frame closes
   const { socket, closes } = await serve();
   const peer = await socket();
   await peer.end(Buffer.concat([rawFrame(0xffff00aa), rawFrame(0xffff0000, hex('1a7f'))])).ended;
-  expect(peer.received()).toEqual(rawFrame(0xffff0005, Unsupported.encode({ typeId: 0xffff00aa })));
+  const [unsupported, closing, ...rest] = framesIn(peer.received());
+  expect([unsupported.id, Unsupported.decode(unsupported.payload).typeId]).toEqual([0xffff0005, 0xffff00aa]);
+  expect([closing.id, Closing.decode(closing.payload).reason.code, rest]).toEqual([
+    0xffff0009,
+    'bad_control_frame',
+    [],
+  ]);
   await until(() => closes.length > 0);
   expect(closes).toEqual(['bad_control_frame']);
 });

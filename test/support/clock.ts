@@ -1,4 +1,4 @@
-import { vi } from 'vitest';
+import { onTestFinished, vi } from 'vitest';
 
 export const nextTurn = () => new Promise(setImmediate);
 
@@ -46,4 +46,16 @@ export function driveClock() {
     },
   };
   return clock;
+}
+
+/** The same, for the rest of a test. Call it after whatever must shut down on the real clock. */
+export function useClock() {
+  const clock = driveClock();
+  onTestFinished(clock.restore);
+  /** Lets this much time pass, with a turn of the event loop for each step. */
+  async function pass(ms, stepMs = 10) {
+    const end = performance.now() + ms;
+    await clock.until(() => performance.now() >= end, stepMs);
+  }
+  return { ...clock, pass };
 }

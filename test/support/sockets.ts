@@ -99,6 +99,8 @@ export async function serve(options = {}, { secure = false, ...listen } = {}) {
   async function client(clientOptions = {}) {
     const { layout, route } = listen;
     const made = await connect({
+      // No name is looked up, which would take real time under a driven clock.
+      host: '127.0.0.1',
       port,
       tls: secure && { ca },
       layout,

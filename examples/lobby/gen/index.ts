@@ -9,10 +9,6 @@ export interface Chat {
   text: string;
 }
 
-/** Keeps a quiet player connected. The echo tells the player that the server lives. */
-export interface Heartbeat {
-}
-
 /** Enters a room, and leaves the one before. */
 export interface Join {
   name: string;
@@ -34,7 +30,7 @@ export interface Roster {
   names: string[];
 }
 
-/** A room's whole state. A gap in `tick` means that the reader was passed over. */
+/** A room's whole state. A gap in `tick` means that the reader was behind. */
 export interface Snapshot {
   tick: number;
   players: Snapshot_Player[];
@@ -44,6 +40,10 @@ export interface Snapshot_Player {
   name: string;
   x: number;
   y: number;
+}
+
+/** Opens a stream of the sender's room, twenty times a second. */
+export interface Watch {
 }
 
 /** Asks who is in the sender's room. */
@@ -57,7 +57,6 @@ export const schema: $Schema = $restoreSchema({
       "lobby": {
         "nested": {
           "Chat": {"fields":{"from":{"id":1,"type":"string"},"text":{"id":2,"type":"string"}}},
-          "Heartbeat": {"fields":{}},
           "Join": {"fields":{"name":{"id":1,"type":"string"},"room":{"id":2,"type":"string"}}},
           "Move": {"fields":{"x":{"id":1,"type":"float"},"y":{"id":2,"type":"float"}}},
           "Presence": {"fields":{"name":{"id":1,"type":"string"},"here":{"id":2,"type":"bool"}}},
@@ -71,6 +70,7 @@ export const schema: $Schema = $restoreSchema({
               "Player": {"fields":{"name":{"id":1,"type":"string"},"x":{"id":2,"type":"float"},"y":{"id":3,"type":"float"}}}
             }
           },
+          "Watch": {"fields":{}},
           "Who": {"fields":{}}
         }
       }
@@ -78,15 +78,15 @@ export const schema: $Schema = $restoreSchema({
   },
   "ids": {
     "lobby.Chat": {"toServer":5,"toClient":5},
-    "lobby.Heartbeat": {"toServer":6,"toClient":6},
     "lobby.Join": {"toServer":1,"toClient":1},
     "lobby.Move": {"toServer":7,"toClient":7},
     "lobby.Presence": {"toServer":4,"toClient":4},
     "lobby.Roster": {"toServer":3,"toClient":3},
     "lobby.Snapshot": {"toServer":8,"toClient":8},
+    "lobby.Watch": {"toServer":9,"toClient":9},
     "lobby.Who": {"toServer":2,"toClient":2}
   },
-  "replies": {"lobby.Heartbeat":"lobby.Heartbeat","lobby.Join":"lobby.Roster","lobby.Who":"lobby.Roster"}
+  "replies": {"lobby.Join":"lobby.Roster","lobby.Watch":"lobby.Snapshot","lobby.Who":"lobby.Roster"}
 });
 
 export namespace Chat {
@@ -98,16 +98,6 @@ export namespace Chat {
 /** The server fills in `from`. */
 export const Chat: $MessageClass<Chat, Chat.Init, never, never> =
   schema.type(".lobby.Chat") as never;
-
-export namespace Heartbeat {
-  export interface Init {
-    /** This message has no fields. */
-    $none?: never;
-  }
-}
-/** Keeps a quiet player connected. The echo tells the player that the server lives. */
-export const Heartbeat: $MessageClass<Heartbeat, Heartbeat.Init, Heartbeat, Heartbeat.Init> =
-  schema.type(".lobby.Heartbeat") as never;
 
 export namespace Join {
   export interface Init {
@@ -152,7 +142,7 @@ export namespace Snapshot {
     players?: readonly Snapshot_Player.Init[] | undefined;
   }
 }
-/** A room's whole state. A gap in `tick` means that the reader was passed over. */
+/** A room's whole state. A gap in `tick` means that the reader was behind. */
 export const Snapshot: $MessageClass<Snapshot, Snapshot.Init, never, never> =
   schema.type(".lobby.Snapshot") as never;
 
@@ -165,6 +155,16 @@ export namespace Snapshot_Player {
 }
 export const Snapshot_Player: $MessageClass<Snapshot_Player, Snapshot_Player.Init, never, never> =
   schema.type(".lobby.Snapshot.Player") as never;
+
+export namespace Watch {
+  export interface Init {
+    /** This message has no fields. */
+    $none?: never;
+  }
+}
+/** Opens a stream of the sender's room, twenty times a second. */
+export const Watch: $MessageClass<Watch, Watch.Init, Snapshot, Snapshot.Init> =
+  schema.type(".lobby.Watch") as never;
 
 export namespace Who {
   export interface Init {

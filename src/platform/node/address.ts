@@ -1,8 +1,7 @@
-import { TagwireError } from '../../errors.js';
+import type { TcpSocketConnectOpts } from 'node:net';
+import { checkMs, TagwireError } from '../../errors.js';
 
 export const DEFAULT_PORT = 9999;
-/** How long a socket is silent before the kernel starts asking whether its peer is still there. */
-export const KEEP_ALIVE_MS = 30_000;
 
 export interface AddressOptions {
   /** Loopback by default. */
@@ -11,7 +10,11 @@ export interface AddressOptions {
   port?: number | undefined;
   /** A Unix socket or a Windows pipe, in place of a host and port. */
   path?: string | undefined;
+  /** How long a socket is silent before TCP asks whether its peer is still there; 30 s. `Infinity` is never. */
+  keepAliveMs?: number | undefined;
 }
+
+type TcpOptions = Pick<TcpSocketConnectOpts, 'noDelay' | 'keepAlive' | 'keepAliveInitialDelay'>;
 
 export interface Address extends AddressOptions {
   port: number;
@@ -20,7 +23,9 @@ export interface Address extends AddressOptions {
 /** The system's limit. Node 20 cuts a longer path short without a word, and so binds to another file. */
 const LONGEST_PATH = process.platform === 'win32' ? Infinity : process.platform === 'linux' ? 107 : 103;
 
-export function addressOf({ host, port, path }: AddressOptions): Address {
+export function addressOf({ host, port, path, keepAliveMs }: AddressOptions): Address {
+  // TCP counts it in seconds, and Linux up to 32,767 of them.
+  if (keepAliveMs !== undefined) checkMs(keepAliveMs, 'keepAliveMs', 1000);
   if (path !== undefined && (host !== undefined || port !== undefined)) {
     throw new TagwireError('bad_option', 'give either path, or host and port, and not both');
   }
@@ -35,7 +40,11 @@ export function addressOf({ host, port, path }: AddressOptions): Address {
     throw new TagwireError('bad_option', `port must be a number from 0 to 65535, not ${JSON.stringify(port)}`);
   }
   // Node would take an empty host, as from an unset variable, to mean every address.
-  return { host: host?.replace(/^\[(.*)\]$/, '$1') || undefined, port: port ?? DEFAULT_PORT, path };
+  return { host: host?.replace(/^\[(.*)\]$/, '$1') || undefined, port: port ?? DEFAULT_PORT, path, keepAliveMs };
+}
+
+export function tcpOptionsOf({ keepAliveMs = 30_000 }: Address): TcpOptions {
+  return { noDelay: true, keepAlive: keepAliveMs < Infinity, keepAliveInitialDelay: Math.min(keepAliveMs, 32_767_000) };
 }
 
 export function showAddress({ host = 'localhost', port, path }: Address): string {

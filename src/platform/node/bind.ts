@@ -2,15 +2,13 @@ import { once } from 'node:events';
 import { lstat, rm } from 'node:fs/promises';
 import { type AddressInfo, connect, createServer, type ListenOptions, type Server, type Socket } from 'node:net';
 import { TagwireError } from '../../errors.js';
-import { type Address, KEEP_ALIVE_MS, showAddress } from './address.js';
+import { type Address, showAddress, tcpOptionsOf } from './address.js';
 
-type Accept = (socket: Socket) => void;
+/** Makes a server that is not listening yet. */
+type Create = () => Server;
 
-async function listen(options: ListenOptions, accept: Accept): Promise<Server> {
-  const server = createServer(
-    { allowHalfOpen: true, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS },
-    accept,
-  );
+async function listen(options: ListenOptions, create: Create): Promise<Server> {
+  const server = create();
   await once(server.listen({ ...options, backlog: 65535 }), 'listening');
   return server;
 }
@@ -18,22 +16,22 @@ async function listen(options: ListenOptions, accept: Accept): Promise<Server> {
 const codeOf = (error: unknown): string | undefined => (error as NodeJS.ErrnoException).code;
 
 /** Both loopback addresses, because `localhost` means either, depending on the client. */
-async function listenOnLoopback(port: number, accept: Accept, triesLeft = 5): Promise<Server[]> {
-  const first = await listen({ port, host: '127.0.0.1' }, accept);
+async function listenOnLoopback(port: number, create: Create, triesLeft = 5): Promise<Server[]> {
+  const first = await listen({ port, host: '127.0.0.1' }, create);
   try {
-    return [first, await listen({ port: (first.address() as AddressInfo).port, host: '::1' }, accept)];
+    return [first, await listen({ port: (first.address() as AddressInfo).port, host: '::1' }, create)];
   } catch (error) {
     if (codeOf(error) !== 'EADDRINUSE') return [first];
     first.close();
     if (port !== 0 || triesLeft === 0) throw error;
-    return listenOnLoopback(port, accept, triesLeft - 1);
+    return listenOnLoopback(port, create, triesLeft - 1);
   }
 }
 
 /** A socket file that nobody listens on is what a killed server leaves behind. */
-async function listenOnPath(path: string, accept: Accept): Promise<Server> {
+async function listenOnPath(path: string, create: Create): Promise<Server> {
   try {
-    return await listen({ path }, accept);
+    return await listen({ path }, create);
   } catch (error) {
     // An abstract socket or a pipe has no file.
     const file = codeOf(error) === 'EADDRINUSE' ? await lstat(path).catch(() => undefined) : undefined;
@@ -44,7 +42,7 @@ async function listenOnPath(path: string, accept: Accept): Promise<Server> {
     probe.destroy();
     if (refusal !== 'ECONNREFUSED') throw error;
     await rm(path, { force: true });
-    return listen({ path }, accept);
+    return listen({ path }, create);
   }
 }
 
@@ -62,12 +60,13 @@ const PATH_ADVICE: Record<string, string> = {
 };
 
 /** Opens the listening sockets for an address. Throws `listen_failed`. */
-export async function bind(address: Address, accept: Accept): Promise<Server[]> {
+export async function bind(address: Address, accept: (socket: Socket) => void): Promise<Server[]> {
   const { host, port, path } = address;
+  const create = (): Server => createServer({ allowHalfOpen: true, ...tcpOptionsOf(address) }, accept);
   try {
-    if (path !== undefined) return [await listenOnPath(path, accept)];
-    if (host === undefined || host === 'localhost') return await listenOnLoopback(port, accept);
-    return [await listen({ host, port }, accept)];
+    if (path !== undefined) return [await listenOnPath(path, create)];
+    if (host === undefined || host === 'localhost') return await listenOnLoopback(port, create);
+    return [await listen({ host, port }, create)];
   } catch (cause) {
     const why = (path === undefined ? ADVICE : PATH_ADVICE)[codeOf(cause) ?? ''] ?? (cause as Error).message;
     throw new TagwireError('listen_failed', `cannot listen on ${showAddress(address)}: ${why}`, { cause });

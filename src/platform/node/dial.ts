@@ -4,7 +4,7 @@ import type { Duplex } from 'node:stream';
 import type { ConnectionOptions } from 'node:tls';
 import { ignore, printable, TagwireError } from '../../errors.js';
 import type { Transport } from '../types.js';
-import { type Address, KEEP_ALIVE_MS, showAddress } from './address.js';
+import { type Address, showAddress, tcpOptionsOf } from './address.js';
 import { checkAuthority } from './authority.js';
 import { NodeStream } from './stream.js';
 
@@ -75,7 +75,7 @@ export function dialerOf(address: Address, tls: boolean | ClientTlsOptions | und
   const options = tls === true ? {} : tls;
   if (options) checkAuthority(options.ca);
   return async (signal) => {
-    const tcp = { host, port, noDelay: true, keepAlive: true, keepAliveInitialDelay: KEEP_ALIVE_MS };
+    const tcp = { host, port, ...tcpOptionsOf(address) };
     const socket: Socket = connect({ ...(path === undefined ? tcp : { path }), allowHalfOpen: true });
     try {
       await once(socket.on('error', ignore), 'connect', { signal });

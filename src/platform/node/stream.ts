@@ -136,6 +136,12 @@ export class NodeStream implements ByteStream {
     this.#duplex.write(bytes);
   }
 
+  /** A stream that cannot be half open, such as a WebSocket's, only ends its input; writing nothing to it closes it. */
+  probe(): void {
+    const duplex = this.#duplex;
+    if (duplex.readableEnded && this.isWritable && !(duplex instanceof Socket)) duplex.write(Buffer.alloc(0));
+  }
+
   end(): void {
     this.#duplex.end();
   }
