@@ -22,6 +22,8 @@ type Stop = 'starved' | 'blocked' | 'deferred';
 
 /** A large read is let in only while the budget would be under a quarter used with this much more. */
 const LARGE_READ_ROOM = 1024 * 1024;
+/** Smaller frames gain nothing from large reads, since few of them lie across two. */
+const LARGE_FRAME = 8 * 1024;
 
 /** How much a connection may hold in looking for a `Cancel`, a `Credit` or an immediate type. */
 const URGENT_REACH = 1024 * 1024;
@@ -79,16 +81,16 @@ export class Loop implements Runnable {
     return this.#inbox.pausedBy ?? (this.#rate?.isWaiting ? 'rate_limit' : this.#isReading ? undefined : 'memory');
   }
 
-  /** Takes a read. `true` means that the connection keeps up, and there is room for a larger one. */
+  /** Takes a read. `true` means that the connection keeps up with large frames, and there is room for a larger read. */
   push(bytes: Uint8Array): boolean {
+    const before = this.#position;
     this.#input.push(bytes);
     this.#rate?.refill();
     this.run();
     // Node would go on to read a flood 32 times in this turn.
     if (bytes.length >= ALLOWANCE && this.#inbox.isPausedBy(PAUSES.time_slice)) this.#setReading(false);
-    return (
-      this.#stop === 'starved' && this.#inbox.isReady && this.#inbox.dispatcher.budget.fits(LARGE_READ_ROOM, 1 / 4)
-    );
+    if (bytes.length < (this.#position - before) * LARGE_FRAME || this.#stop !== 'starved') return false;
+    return this.#inbox.isReady && this.#inbox.dispatcher.budget.fits(LARGE_READ_ROOM, 1 / 4);
   }
 
   resume(): void {

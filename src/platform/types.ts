@@ -48,7 +48,7 @@ export interface Platform {
 
 /** A stream's events. */
 export interface StreamSink {
-  /** The bytes will not change. `true` means that the sink keeps up, so the next read may be a large one. */
+  /** The bytes will not change. `true` means that the next read may be a large one. */
   onData(bytes: Uint8Array): boolean;
   /** The stream gave something other than bytes. */
   onBadData(error: Error): void;

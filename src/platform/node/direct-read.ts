@@ -1,8 +1,8 @@
 // Reads a plain socket through Node's `onread`, which leaves out the stream machinery and allows reads past 64 KiB.
 //
 // No buffer is written twice once it has been handed over, since `context.payload` may be read at any later time. A
-// usual read lands in one shared buffer and is copied out. A sender that fills that, to a sink that keeps up, gets a
-// large buffer of its own, which is handed over whole.
+// usual read lands in one shared buffer and is copied out. A sender that fills that, with large frames, gets a
+// large buffer of its own, whose parts are handed over as they are.
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import type { Duplex } from 'node:stream';
 
@@ -36,12 +36,12 @@ type OnData = (this: Duplex, bytes: Uint8Array) => boolean;
 const ON_DATA = Symbol('onData');
 
 function callback(this: Socket & { [ON_DATA]: OnData }, size: number, buffer: Buffer): boolean {
-  const handsOver = size * 2 >= LARGE_READ;
-  const bytes = handsOver ? buffer.subarray(0, size) : Buffer.allocUnsafeSlow(size);
-  if (!handsOver) buffer.copy(bytes, 0, 0, size);
-  const keepsUp = this[ON_DATA](bytes);
-  if (keepsUp && size >= shared.length && mayReadLarge(this)) {
-    nextBuffer = handsOver || buffer === shared ? Buffer.allocUnsafeSlow(LARGE_READ) : buffer;
+  const bytes = buffer === shared ? Buffer.allocUnsafeSlow(size) : buffer.subarray(0, size);
+  if (buffer === shared) buffer.copy(bytes, 0, 0, size);
+  const wantsMore = this[ON_DATA](bytes);
+  if (wantsMore && size >= Math.min(shared.length, buffer.length) && mayReadLarge(this)) {
+    const hasRest = buffer !== shared && buffer.length - size >= shared.length;
+    nextBuffer = hasRest ? buffer.subarray(size) : Buffer.allocUnsafeSlow(LARGE_READ);
   } else if (buffer === shared && largeReaders.size > 0) {
     // Only now, since until this read the sink may have held the last large one.
     stopLargeReads.call(this);

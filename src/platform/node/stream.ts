@@ -26,7 +26,7 @@ export class NodeStream implements ByteStream {
 
   /** For a socket that nobody else holds, and so may be read in a faster way. */
   static ofOwnSocket(socket: Duplex): NodeStream {
-    return new NodeStream(readDirectly(socket, NodeStream.#data));
+    return new NodeStream(readDirectly(socket, NodeStream.#take));
   }
 
   get unsent(): number {
@@ -66,15 +66,20 @@ export class NodeStream implements ByteStream {
   }
 
   // The listeners are shared, since closures would weigh on idle connections.
-  static #data = function (this: Owned, chunk: unknown): boolean {
-    const stream = this[OWNER] as NodeStream;
+  static #data = function (this: Owned, chunk: unknown): void {
+    const sink = (this[OWNER] as NodeStream).#sink;
     if (!(chunk instanceof Uint8Array)) {
-      stream.#sink.onBadData(new TypeError('the stream gave something other than bytes; set no encoding on it'));
-      return false;
+      sink.onBadData(new TypeError('the stream gave something other than bytes; set no encoding on it'));
+      return;
     }
-    stream.#taps?.read(chunk);
     // A small part of a large buffer would keep all of it in memory.
-    return stream.#sink.onData(chunk.length * 2 < chunk.buffer.byteLength ? new Uint8Array(chunk) : chunk);
+    NodeStream.#take.call(this, chunk.length * 2 < chunk.buffer.byteLength ? new Uint8Array(chunk) : chunk);
+  };
+
+  static #take = function (this: Owned, bytes: Uint8Array): boolean {
+    const stream = this[OWNER] as NodeStream;
+    stream.#taps?.read(bytes);
+    return stream.#sink.onData(bytes);
   };
 
   static #listeners = Object.entries({
