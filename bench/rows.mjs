@@ -90,6 +90,12 @@ export const ROWS = {
     entries: entries('tagwire', 'grpc'),
     targets: [{ against: 'grpc', atLeast: 20 }],
   },
+  stream: {
+    title: 'A server stream',
+    trial: trials.requests,
+    entries: [entry('tagwire', { job: 'stream' }), entry('grpc', { job: 'stream' })],
+    targets: [{ against: 'grpc', atLeast: 5 }],
+  },
   latency: {
     title: 'One request at a time',
     trial: trials.latency,
@@ -115,6 +121,15 @@ export const ROWS = {
     rounds: 9,
     entries: entries('tagwire', 'net'),
     targets: [{ against: 'net', figure: 'bytes', atMost: 1.5 }],
+  },
+  heartbeats: {
+    title: 'The same, with heartbeats',
+    trial: trials.idleMemory,
+    figures: ['bytes'],
+    warmUpMs: 0,
+    rounds: 7,
+    entries: [variant('heartbeats on', { heartbeats: true }), variant('heartbeats off')],
+    targets: [{ against: 'heartbeats off', figure: 'bytes', atMost: 1.05 }],
   },
   broadcast: {
     title: 'Broadcast to 1,000 peers',

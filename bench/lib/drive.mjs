@@ -31,6 +31,22 @@ export function callerVerbs(call) {
   };
 }
 
+/** The verb of a client whose `open(count)` gives a stream of that many answers, numbered from 1. */
+export function readerVerbs(open) {
+  let count = 0;
+  return {
+    async flood({ ms }) {
+      for (const end = performance.now() + ms; performance.now() < end; ) {
+        const first = count;
+        for await (const { sequence } of open(5000)) {
+          if (sequence !== ++count - first) throw new Error(`result ${count - first} is out of order`);
+        }
+      }
+      return { count, weight: 0 };
+    },
+  };
+}
+
 /** The verb of a process that calls `step` for a while; `step` resolves to how many messages it sent. */
 export function repeatVerb(step) {
   let total = 0;

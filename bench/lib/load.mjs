@@ -17,6 +17,9 @@ let receivedBytes = 0;
 /** With a source address, ports are chosen here: the kernel's search is slow, and takes those that others need. */
 let nextPort = 10_000;
 
+/** A `Heartbeat` with an interval of 15 s. */
+const HEARTBEAT = Buffer.from('00000003ffff0006089875', 'hex');
+
 const write = (socket, bytes) => new Promise((resolve) => socket.write(bytes, resolve));
 
 function take(size) {
@@ -29,6 +32,7 @@ async function dial() {
   const socket = connect({ port, host: '127.0.0.1', ...source, onread: { buffer: inbox, callback: take } });
   try {
     await once(socket.setNoDelay(), 'connect');
+    if (settings.heartbeats) socket.write(HEARTBEAT);
     sockets.push(socket);
   } catch (error) {
     if (!source || error.code !== 'EADDRINUSE') throw error;

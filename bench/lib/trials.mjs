@@ -46,16 +46,21 @@ const startServer = (entry, start, job) => start(entry.name, PEERS[entry.peer].c
 
 async function startLoaded(entry, start, connections, job = 'receive') {
   const server = await startServer(entry, start, job);
-  const { workload, layout } = entry;
-  const load = await start('the load', node('lib/load.mjs', { workload, layout, port: server.port }), 'load');
+  const { workload, layout, heartbeats } = entry;
+  const load = await start(
+    'the load',
+    node('lib/load.mjs', { workload, layout, heartbeats, port: server.port }),
+    'load',
+  );
   await load.ask('open', { connections });
   return { server, load };
 }
 
 async function startCalling(entry, start) {
-  const server = await startServer(entry, start, 'answer');
+  const { job = 'answer' } = entry;
+  const server = await startServer(entry, start, job);
   const script = entry.peer === 'grpc' ? 'peers/grpc.mjs' : 'peers/clients.mjs';
-  const settings = { library: entry.peer, build: entry.build, job: 'answer', port: server.port };
+  const settings = { library: entry.peer, build: entry.build, job, port: server.port };
   return { server, client: await start(`${entry.name}'s client`, node(script, settings), 'load') };
 }
 

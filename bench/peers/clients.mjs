@@ -1,9 +1,9 @@
-// The clients that are measured: two that encode and send sightings, and two that make requests.
+// The clients that are measured: two that encode and send sightings, and those that make requests or read a stream.
 import { once } from 'node:events';
 import { connect as connectSocket } from 'node:net';
 import { importBuild } from '../lib/build.mjs';
 import { obey, settings } from '../lib/child.mjs';
-import { callerVerbs, repeatVerb } from '../lib/drive.mjs';
+import { callerVerbs, readerVerbs, repeatVerb } from '../lib/drive.mjs';
 import { frameOf, reflect } from '../lib/frames.mjs';
 import { messagesOf, PING_TEXT, WORKLOADS } from '../lib/workloads.mjs';
 import { loadPing } from './ping.mjs';
@@ -54,6 +54,11 @@ const CLIENTS = {
   async 'tagwire answer'() {
     const [Ping, client] = await Promise.all([loadPing(), connect(address)]);
     return callerVerbs(async (sequence) => (await client.request(Ping, { sequence, text: PING_TEXT })).sequence);
+  },
+
+  async 'tagwire stream'() {
+    const [Ping, client] = await Promise.all([loadPing(), connect(address)]);
+    return readerVerbs((sequence) => client.stream(Ping, { sequence, text: PING_TEXT }));
   },
 
   /** One request at a time, of about a Ping's size, with its number in place of a type id. */

@@ -62,6 +62,14 @@ if (settings.job === 'answer') {
     return { sequence, text };
   });
 }
+if (settings.job === 'stream') {
+  server.stream(await loadPing(), async function* ({ sequence: count, text }) {
+    for (let sequence = 1; sequence <= count; sequence++) {
+      totals.count++;
+      yield { sequence, text };
+    }
+  });
+}
 if (settings.job === 'broadcast') {
   const [{ message }] = messagesOf(workload);
   verbs.repeat = repeatVerb(() => everyone.broadcast(types[0], message));

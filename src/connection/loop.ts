@@ -86,7 +86,8 @@ export class Loop implements Runnable {
     const before = this.#position;
     this.#input.push(bytes);
     this.#rate?.refill();
-    this.run();
+    // A stream may give any number of reads with no promise callback between them.
+    this.run(!this.#willLookAhead);
     // Node would go on to read a flood 32 times in this turn.
     if (bytes.length >= ALLOWANCE && this.#inbox.isPausedBy(PAUSES.time_slice)) this.#setReading(false);
     if (bytes.length < (this.#position - before) * LARGE_FRAME || this.#stop !== 'starved') return false;
@@ -131,9 +132,10 @@ export class Loop implements Runnable {
     const frame = createFrame();
     for (;;) {
       const isNext = this.#backlog !== undefined && inbox.isReady === true && this.#mayOpenFlush();
-      if (isNext === false && (inbox.isReady === false || inbox.openFlushes > 0)) {
+      if (isNext === false && (inbox.isReady === false || inbox.pending > 0 || inbox.openFlushes > 0)) {
         if (mayDefer === true && this.#defer() === true) return 'deferred';
-        if (this.#mayLookAhead() === false) return input.buffered === 0 ? 'starved' : 'blocked';
+        const isHeld = inbox.isReady === false || inbox.openFlushes > 0;
+        if (isHeld === true && this.#mayLookAhead() === false) return input.buffered === 0 ? 'starved' : 'blocked';
       }
       if (slice.isDue() === true && this.#yields()) continue;
 
@@ -206,7 +208,9 @@ export class Loop implements Runnable {
    * decoded twice. So it looks ahead only once those have all run, which is still before any timer or other input.
    */
   #defer(): boolean {
-    if (this.#backlog !== undefined || this.#inbox.isPausedBy(PAUSES.order) === false) return false;
+    const inbox = this.#inbox;
+    if (this.#backlog !== undefined) return false;
+    if (inbox.awaitsHandler ? this.#input.buffered === 0 : inbox.isPausedBy(PAUSES.order) === false) return false;
     if (this.#willLookAhead === false) this.#lookAheadLater();
     return true;
   }

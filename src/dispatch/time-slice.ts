@@ -50,6 +50,13 @@ export class TimeSlice {
     return isQuiet;
   }
 
+  /** Makes the slice of this turn last `ms` from now. */
+  extend(ms: number): void {
+    const now = clock.now();
+    if (this.#startedAt === undefined) this.#start(now);
+    this.#deadline = now + ms;
+  }
+
   #noteWork(runnable: Runnable): void {
     this.#latest = runnable;
     this.#used.set(runnable, QUIET_FRAMES);

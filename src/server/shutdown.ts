@@ -1,4 +1,5 @@
 import { clock } from '#platform';
+import { PAUSES } from '../dispatch/pauses.js';
 import { peerError } from '../errors.js';
 import type { Timer } from '../platform/types.js';
 import type { ServerCore } from './core.js';
@@ -73,13 +74,15 @@ async function abandon(core: ServerCore, timeoutMs: number): Promise<number> {
   const links = [...core.links];
   const countUntil = clock.now() + COUNT_MS;
   dispatcher.reportFor(REPORT_MS);
+  // Whatever else the process has to do must not use up that time.
+  dispatcher.slice.extend(COUNT_MS);
   // First, since each later step frees room and turns, which must start nothing.
   for (const link of links) link.refuseMessages(error);
   dispatcher.interrupt(error);
   dispatcher.evict(undefined, error);
-  for (const link of links) link.inbox.resume(0);
+  for (const link of links) link.inbox.resume(PAUSES.time_slice);
 
-  // Each connection's loop fails its own frames, a time slice at a time.
+  // Each connection's loop fails its own frames, for as long as there is time.
   let [left, unread] = [links, 0];
   for (; left.length > 0; left = left.filter(({ input, loop }) => !input.isOver || loop.hasWaiting)) {
     await nextTurn();

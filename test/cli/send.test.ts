@@ -216,3 +216,31 @@ test.each([
   expect(await send(server.port, args)).toMatchObject({ code: 2, stderr: expect.stringMatching(cause) });
   expect(server.sockets).toEqual([]);
 });
+
+test('a stream is printed as it comes, and Ctrl-C cancels it', async () => {
+  const { server, port } = await serve();
+  const ended = gate();
+  server.stream(Ping, async function* (_ping, _connection, { signal }) {
+    yield { n: 1 };
+    await once(signal, 'abort');
+    ended.open(signal.reason.message);
+  });
+  const sender = launch(['send', ...PROTO, '--port', port, 'Ping', '{}']);
+  await until(() => sender.lines().length === 1);
+  const { code, stderr, lines } = await sender.stop('SIGINT');
+  expect([code, await ended, lines]).toMatchObject([130, 'the caller cancelled it', [{ message: { n: 1 } }]]);
+  expect(stderr).toMatch(/^[^\n]*interrupted; sent 1, handled 0, failed 0\n$/);
+});
+
+test("the server's reason to close is shown", async () => {
+  const { server, port } = await serve();
+  server.stream(Ping, function* (_ping, connection) {
+    yield {};
+    connection.close(new StatusError('banned', 'ask\x1b[2J Ann'));
+  });
+  const { code, stderr } = await tagwire(['send', ...PROTO, '--port', port, 'Ping', '{}']);
+  expect([code > 0, stderr]).toEqual([
+    true,
+    expect.stringContaining('closed the connection (banned: ask\\x1b[2J Ann)'),
+  ]);
+});

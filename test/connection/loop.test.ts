@@ -1,39 +1,13 @@
-// Frames that come in one read take a short way to their handlers. None of that may show.
-import { Duplex } from 'node:stream';
-import { createServer, reply } from 'tagwire';
-import { describe, expect, onTestFinished, test } from 'vitest';
-import { spin } from '../admin/support.js';
+// Many frames in one read: what handlers, counts and answers see of them.
+import { reply, StatusError } from 'tagwire';
+import { describe, expect, test } from 'vitest';
+import { nextTurn, useClock } from '../support/clock.js';
+import { inMemory } from '../support/memory.js';
 import { Metric, Note, Oops, Ping, Pong, Reading } from '../support/messages.js';
-import { frame, framesIn, gate, hex, numbered, range, rawFrame, recorder, until } from '../support/sockets.js';
-
-const nextTurn = () => new Promise(setImmediate);
+import { frame, framesIn, gate, hex, numbered, range, rawFrame, until } from '../support/sockets.js';
 
 const answersIn = (writes) =>
   framesIn(Buffer.concat(writes)).map(({ id, payload }) => (id === Oops.id ? 'oops' : Pong.decode(payload).n));
-
-/** A server whose peers' reads are exactly the chunks that they push. */
-function inMemory(options = {}) {
-  const failures = [];
-  const server = createServer({
-    logger: recorder().logger,
-    ...options,
-    onFailure: (failure) => failures.push(failure.code) && options.onFailure?.(failure),
-  });
-  onTestFinished(() => server.shutdown({ timeoutMs: 0 }));
-  function peer(wire) {
-    const writes = [];
-    const stream = new Duplex({
-      read() {},
-      write(chunk, _encoding, done) {
-        writes.push(chunk);
-        done();
-      },
-    });
-    const connection = server.attach(stream, wire);
-    return { connection, writes, push: (...frames) => stream.push(Buffer.concat(frames)) };
-  }
-  return { server, failures, peer };
-}
 
 describe.each([
   ['synchronous', (work) => work],
@@ -213,23 +187,25 @@ describe('a handler that really waits, in the middle of a read', () => {
 
 test("a timeout counts a handler's work between its promise callbacks", async () => {
   const { server, failures, peer } = inMemory();
+  const clock = useClock();
   let turnsUntilAborted = 0;
   const handler = async ({ n }, _connection, { signal }) => {
     await null;
     if (n > 0) return;
-    spin(60);
+    clock.spend(60);
     for (; !signal.aborted; turnsUntilAborted++) await nextTurn();
   };
   server.handle(Note, handler, { timeoutMs: 50 });
   peer().push(numbered(Note, 2));
-  await until(() => server.stats().handled === 1);
+  await clock.until(() => server.stats().handled === 1);
   expect(failures).toEqual(['timeout']);
   expect(turnsUntilAborted).toBeLessThan(5);
 });
 
 test('an answer is read ahead of slow handlers, also while their connection yields', async () => {
   const { server, peer } = inMemory();
-  server.handle(Note, () => spin(1));
+  const clock = useClock();
+  server.handle(Note, () => clock.spend(1));
   const { connection, push } = peer();
   const answer = connection.request(Ping, {});
   push(numbered(Note, 100), frame(Pong));
@@ -240,15 +216,15 @@ test('an answer is read ahead of slow handlers, also while their connection yiel
 test('a frame that came while its connection yielded is not the answer to a later request', async () => {
   const { server, peer } = inMemory();
   const { connection, push } = peer();
-  const [answers, seen] = [[], []];
+  const [answers, seen, clock] = [[], [], useClock()];
   server.handle(Pong, ({ n }) => void seen.push(n));
   server.handle(Note, ({ n }) => {
-    spin(1);
+    clock.spend(1);
     if (n === 0) setImmediate(() => push(frame(Pong, { n: 1 })));
     if (n === 49) answers.push(connection.request(Ping, {}));
   });
   push(numbered(Note, 50));
-  await until(() => seen.length > 0 || server.stats().handled > 50);
+  await clock.until(() => seen.length > 0 || server.stats().handled > 50);
   push(frame(Pong, { n: 2 }));
   expect([(await answers[0]).n, seen]).toEqual([2, [1]]);
 });
@@ -314,4 +290,77 @@ test("a batch fails when its handler's result throws on being looked at", async 
   peer().push(numbered(Note, 2));
   await until(() => failures.length === 2);
   expect(failures).toEqual(['internal', 'internal']);
+});
+
+describe('a time slice', () => {
+  /** The cost of the handlers in each turn of the event loop. */
+  function turnsOf(clock) {
+    const turns = [0];
+    const work = (ms) => {
+      if (turns.at(-1) === 0 && ms > 0) setImmediate(() => turns.push(0));
+      turns[turns.length - 1] += ms;
+      clock.spend(ms);
+    };
+    return { turns, work };
+  }
+
+  test('ends within a few calls when cheap messages are followed by slow ones', async () => {
+    const { server, peer } = inMemory();
+    const clock = useClock();
+    const { turns, work } = turnsOf(clock);
+    server.handle(Note, ({ n }) => work(n < 2000 ? 0 : 3));
+    peer().push(numbered(Note, 2200));
+    await clock.until(() => server.stats().handled === 2200);
+    expect(Math.max(...turns) / 3).toBeLessThanOrEqual(12);
+  });
+
+  test('is shared by a hundred flooders, evenly, and a quiet peer is served in the turn in which it asks', async () => {
+    const { server, peer } = inMemory();
+    const clock = useClock();
+    const { turns, work } = turnsOf(clock);
+    const counts = new Map();
+    server.handle(Note, (_note, { id }) => work(0.02) ?? counts.set(id, (counts.get(id) ?? 0) + 1));
+    server.handle(Ping, () => ({}));
+    const quiet = peer();
+    for (const _ of range(100)) peer().send(numbered(Note, 5000));
+    for (const asked of range(300)) {
+      await nextTurn();
+      expect(quiet.writes).toHaveLength(asked);
+      quiet.push(frame(Ping));
+    }
+    expect(Math.max(...turns.slice(2))).toBeLessThan(10);
+    expect([counts.size, Math.min(...counts.values()) > 400]).toEqual([100, true]);
+  });
+});
+
+test('a frame that was read before a second request is not its answer, although a first one is open', async () => {
+  const { server, peer } = inMemory();
+  const [answers, seen] = [[], []];
+  server.handle(Note, (_note, connection) => void answers.push(connection.request(Ping, {}, { reply: Metric })));
+  server.handle(Metric, ({ n }) => void seen.push(n));
+  const { connection, push } = peer();
+  const first = connection.request(Ping, {});
+  push(frame(Note), frame(Metric, { n: 1 }));
+  await until(() => answers.length === 1);
+  push(frame(Metric, { n: 2 }), frame(Pong, { n: 3 }));
+  expect([(await answers[0]).n, (await first).n, seen]).toEqual([2, 3, [1]]);
+});
+
+test.each(['handle', 'handleBatch', 'channel'])('validate fails a message alone, for %s', async (kind) => {
+  const validate = ({ n }, type, { id }) => {
+    if (n === 1) throw new RangeError('a secret');
+    if (n === 2) throw new StatusError(`bad_${type.id}_${id}`);
+    return n === 3 ? Promise.resolve() : undefined;
+  };
+  const { server, failures, peer } = inMemory({ validate });
+  const seen = [];
+  if (kind === 'handle') server.handle(Note, ({ n }) => seen.push(n));
+  if (kind === 'handleBatch') server.handleBatch(Note, (batch) => seen.push(...batch.map(({ message }) => message.n)));
+  peer().push(numbered(Note, 5));
+  if (kind === 'channel') for await (const { message } of server.channel(Note)) if (seen.push(message.n) === 2) break;
+  await until(() => seen.length === 2);
+  expect([seen, failures]).toEqual([
+    [0, 4],
+    ['invalid', 'bad_10_1', 'invalid'],
+  ]);
 });

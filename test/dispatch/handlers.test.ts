@@ -3,6 +3,7 @@ import { inspect } from 'node:util';
 import { createServer, defineType, rawType } from 'tagwire';
 import { select } from 'tagwire/channel';
 import { expect, test } from 'vitest';
+import { useClock } from '../support/clock.js';
 import { Login, Metric, Note, Ping, Reading } from '../support/messages.js';
 import { frame, gate, numbered, range, rawFrame, serve, until } from '../support/sockets.js';
 
@@ -171,10 +172,10 @@ test.each([
   ['asynchronous', (work) => async () => work()],
 ])('one peer with a slow %s handler does not hold the event loop', async (_kind, wrap) => {
   const { server, socket } = await serve();
-  const runs = [0];
+  const [runs, clock] = [[0], useClock()];
   const spin = () => {
     if (runs[runs.length - 1]++ === 0) setImmediate(() => runs.push(0));
-    for (const end = performance.now() + 1; performance.now() < end; );
+    clock.spend(1);
   };
   server.handle(Note, wrap(spin));
   await (await socket()).end(numbered(Note, 200)).ended;

@@ -1,5 +1,7 @@
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { reply, StatusError } from 'tagwire';
+import { readFileSync } from 'node:fs';
+import { loadSchema, reply, StatusError } from 'tagwire';
 import { describe, expect, test } from 'vitest';
 import { Call, Cancel, Credit, Result } from '../../src/gen/index.js';
 import { nextTurn } from '../support/clock.js';
@@ -327,4 +329,27 @@ test("a StatusError's own reply goes to a caller and to a plain peer, ahead of o
   const peer = await socket();
   await peer.end(frame(Ping, { n: 6 })).ended;
   expect(peer.received()).toEqual(frame(Pong, { n: 6 }));
+});
+
+test("the docs' download keeps so little on its way that a command and a close reason pass it", async () => {
+  const { type } = await loadSchema({ proto: new URL('../docs/messages.proto', import.meta.url) });
+  const page = readFileSync(new URL('../../docs/streams.md', import.meta.url), 'utf8');
+  const source = /export (async function download[\s\S]*?)```/.exec(page)[1].replace(/: (Connection|Uint8Array)/g, '');
+  const download = new Function('Piece', `return ${source}`)(type('Piece'));
+  const { server, client } = await serve();
+  const [device, pieces, file] = [await client(), [], randomBytes(2_000_000)];
+  await device.flush();
+  const [connection] = server.connections;
+  device.handle(type('Reboot'), () => ({ code: String(pieces.length) }));
+  const command = gate();
+  device.handle(type('Piece'), async ({ data }) => {
+    await nextTurn();
+    if (pieces.push(data) === 10) command.open(connection.request(type('Reboot'), {}));
+    if (pieces.length === 489 + 10) connection.close(new StatusError('kicked'));
+    return {};
+  });
+  await download(connection, file);
+  expect([Buffer.concat(pieces).equals(file), Number((await command).code) <= 14]).toEqual([true, true]);
+  await expect(download(connection, file)).rejects.toMatchObject({ code: 'connection_lost' });
+  expect([await device.closed, pieces.length <= 489 + 14]).toMatchObject([{ reason: 'kicked' }, true]);
 });

@@ -1,9 +1,10 @@
-// `npm run soak -- --seconds 600 --seed 1`: well-behaved and faulty peers against a server that keeps restarting.
+// `npm run soak -- --seconds 600 --seed 1`: well-behaved and faulty peers against two servers that keep restarting.
 // All of it runs in this process, on loopback, so a leak in the client shows as well as one in the server.
 import assert from 'node:assert/strict';
 import { readdirSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
+import { Balancer } from './balancer.mjs';
 import { FAULTS, misbehave } from './faults.mjs';
 import { createRandom } from './random.mjs';
 import { sendNumbers } from './senders.mjs';
@@ -20,12 +21,17 @@ const [seconds, seed, clients] = ['seconds', 'seed', 'clients'].map((name) => {
   assert(/^[1-9]\d*$/.test(values[name]), `--${name} must be a whole number above 0`);
   return Number(values[name]);
 });
+const HEARTBEAT = { intervalMs: 200, timeoutMs: 1000 };
 const MOST_HEAP_GROWTH = 4 * 1024 * 1024;
 
 async function soak(ms) {
   const random = createRandom(seed);
-  const service = new Service(createRandom(random.below(2 ** 30)));
-  const port = await service.start();
+  const reached = new Map();
+  const services = [0, 1].map(() => new Service(createRandom(random.below(2 ** 30)), reached));
+  const ports = await Promise.all(services.map((service) => service.start()));
+  const balancer = new Balancer();
+  const balanced = await balancer.start(ports, createRandom(random.below(2 ** 30)));
+  const silent = { healthy: 0, balanced: 0 };
   const end = performance.now() + ms;
   const running = () => performance.now() < end;
   const faults = Object.fromEntries(Object.keys(FAULTS).map((name) => [name, 0]));
@@ -34,17 +40,39 @@ async function soak(ms) {
 
   async function restartNowAndThen() {
     const pause = () => delay(Math.min(ms / 4, 1000 + random.below(9000)));
-    for (await pause(); running(); await pause()) await service.restart(random.pick([0, 50, 2000]));
+    for (await pause(); running(); await pause()) {
+      for (const service of services) await service.restart(random.pick([0, 50, 2000]), random.pick([0, 300]));
+    }
+  }
+  async function silenceNowAndThen() {
+    for (await delay(300); running(); await delay(300)) balancer.silenceOne(random);
+  }
+  /** Half of them go straight to a server, over a link that is busy but never silent. */
+  function send(index, own) {
+    const [kind, port] = index % 2 === 0 ? ['balanced', balanced] : ['healthy', own.pick(ports)];
+    const onSilent = () => silent[kind]++;
+    return sendNumbers(`sender ${index}`, { port, running, reached, random: own, heartbeat: HEARTBEAT, onSilent });
   }
   const [confirmed] = await Promise.all([
+    Promise.all(times(clients, send)),
     Promise.all(
-      times(clients, (index, own) => sendNumbers(`sender ${index}`, { port, running, service, random: own })),
+      times(Math.ceil(clients / 10), (index, own) =>
+        misbehave({ port: ports[index % 2], running, faults, random: own }),
+      ),
     ),
-    Promise.all(times(Math.ceil(clients / 10), (_, own) => misbehave({ port, running, faults, random: own }))),
     restartNowAndThen(),
+    silenceNowAndThen(),
   ]);
-  await service.stop(2000);
-  return { confirmed: confirmed.reduce((sum, count) => sum + count, 0), faults, ...service.summary() };
+  for (const service of services) await service.stop(2000);
+  await balancer.stop();
+  assert.equal(silent.healthy, 0, 'a healthy link was dropped as silent');
+  return {
+    confirmed: confirmed.reduce((sum, count) => sum + count, 0),
+    faults,
+    silenced: balancer.silenced,
+    redialled: silent.balanced,
+    servers: services.map((service) => service.summary()),
+  };
 }
 
 /** What the process holds, once closing sockets have had time to go. */

@@ -1,14 +1,30 @@
 import assert from 'node:assert/strict';
 import { setTimeout as delay } from 'node:timers/promises';
 import { connect } from 'tagwire/client';
-import { Login, Metric, Note, Ping, Reading, silent } from './messages.mjs';
+import { Login, Metric, Note, Oops, Ping, Reading, silent } from './messages.mjs';
 
 const LARGE = new Uint8Array(150_000);
 
+/** Reads a few results of a stream, and then leaves it, aborts it, or just stops reading. */
+async function subscribe(client, random) {
+  const ending = random.pick(['leave', 'leave', 'abort', 'forget']);
+  const signal = ending === 'abort' ? AbortSignal.timeout(1 + random.below(500)) : undefined;
+  const options = { reply: Metric, window: 1 + random.below(20), signal };
+  const stream = client.stream(Oops, { code: random.pick(['slow', 'quick']) }, options);
+  try {
+    for (let n = 0, count = random.below(30); n < count; n++) assert.equal((await stream.next()).value.n, n);
+    if (ending === 'leave') await stream.return();
+  } catch (error) {
+    if (error !== signal?.reason) assert.match(error.code, /^(connection_(lost|closed)|shutdown|too_many_streams)$/);
+  }
+}
+
 /** A well-behaved client. After each flush, the server must have every number so far. Returns how many that was. */
-export async function sendNumbers(user, { port, running, service, random }) {
+export async function sendNumbers(user, { port, running, reached, random, heartbeat, onSilent }) {
   const options = {
     port,
+    heartbeat,
+    onDisconnect: ({ reason }) => reason === 'silent' && onSilent(user),
     host: '127.0.0.1',
     resend: true,
     reconnect: { minDelayMs: 20, maxDelayMs: 200 },
@@ -34,8 +50,9 @@ export async function sendNumbers(user, { port, running, service, random }) {
       const pong = await client.request(Ping, { n }).catch(lost);
       assert.equal(pong?.n ?? n, n, 'a reply reached the wrong caller');
     }
+    if (random.oneIn(5)) await subscribe(client, random);
     await client.flush();
-    assert.equal(service.reached.get(user), n, `a confirmed message of ${user} is missing`);
+    assert.equal(reached.get(user), n, `a confirmed message of ${user} is missing`);
     await delay(random.below(200));
   } while (running());
   await client.close();

@@ -1,23 +1,26 @@
 import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { setTimeout as delay, setImmediate as nextTurn } from 'node:timers/promises';
-import { createServer } from 'tagwire';
-import { Login, Metric, Note, Ping, Reading, silent } from './messages.mjs';
+import { createServer, reply } from 'tagwire';
+import { Login, Metric, Note, Oops, Ping, Reading, silent } from './messages.mjs';
 
 const LIMITS = { frameTimeoutMs: 1500, writeTimeoutMs: 1500, maxFrameBytes: 500_000, maxBufferedBytes: 8_000_000 };
 
 /** The server under test, through its restarts, with its own record of what it was given. */
 export class Service {
-  /** For each sender, how many of its numbers have been handled or reported as failed, with no gap. */
-  reached = new Map();
+  /** For each sender, how many of its numbers any server has handled or reported as failed, with no gap. */
+  reached;
+  /** How many streams have started, and have not run their `finally`. */
+  #generators = 0;
   #random;
   #port = 0;
   #server;
   #counts;
-  #totals = { restarts: 0, handled: 0, abandoned: 0, duplicates: 0, failures: {}, closes: {} };
+  #totals = { restarts: 0, streamed: 0, handled: 0, abandoned: 0, duplicates: 0, failures: {}, closes: {} };
   #problems = [];
 
-  constructor(random) {
+  constructor(random, reached) {
+    this.reached = reached;
     this.#random = random;
   }
 
@@ -37,7 +40,11 @@ export class Service {
     const counts = { opened: 0, closed: 0, failed: 0 };
     const server = createServer({
       limits: LIMITS,
-      logger: silent,
+      // On a machine so busy that shutdown runs out of time, its log says how many failures it only counted.
+      logger: {
+        ...silent,
+        error: ({ unreported = 0 }) => Object.assign(counts, { failed: counts.failed + unreported }),
+      },
       guard: (type, connection) => type === Login || connection.key !== undefined,
       onConnect: () => counts.opened++,
       onClose: () => counts.closed++,
@@ -68,17 +75,31 @@ export class Service {
     server.handle(Ping, ({ n }) => ({ n, data: new Uint8Array(n % 2 === 0 ? 10 : 20_000) }), {
       ordering: ({ n }) => n % 8,
     });
+    const service = this;
+    server.stream(Oops, async function* ({ code }, _connection, { signal }) {
+      service.#generators++;
+      try {
+        for (let n = 0; ; n++) {
+          yield reply(Metric, { n });
+          if (code === 'slow') await delay(5, undefined, { signal });
+        }
+      } finally {
+        service.#generators--;
+      }
+    });
     [this.#server, this.#counts] = [server, counts];
     this.#port = (await server.listen({ port: this.#port, host: '127.0.0.1' })).port;
     return this.#port;
   }
 
-  async stop(timeoutMs) {
+  async stop(timeoutMs, spreadMs = 0) {
     const [server, counts, totals] = [this.#server, this.#counts, this.#totals];
-    totals.abandoned += (await server.shutdown({ timeoutMs })).abandoned;
+    totals.abandoned += (await server.shutdown({ timeoutMs, spreadMs })).abandoned;
     for (let tries = 0; counts.closed < counts.opened && tries < 500; tries++) await delay(10);
     const { received, handled, failed, pending, connections, bufferedBytes, unsentBytes, ...stats } = server.stats();
     assert.deepEqual([pending, connections, bufferedBytes, unsentBytes], [0, 0, 0, 0], 'something is left over');
+    assert.deepEqual([stats.streams, this.#generators], [0, 0], 'a stream is left over');
+    totals.streamed += stats.streamed;
     assert.deepEqual([received, counts.failed], [handled + failed, failed], 'the totals do not add up');
     const closes = Object.values(stats.closes).reduce((sum, count) => sum + count, 0);
     assert.deepEqual([counts.closed, closes], [counts.opened, counts.opened], 'a close was missed or counted twice');
@@ -90,8 +111,8 @@ export class Service {
     }
   }
 
-  async restart(timeoutMs) {
-    await this.stop(timeoutMs);
+  async restart(timeoutMs, spreadMs) {
+    await this.stop(timeoutMs, spreadMs);
     this.#totals.restarts++;
     await this.start();
   }
