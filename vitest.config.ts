@@ -1,3 +1,4 @@
+import { availableParallelism } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 import manifest from './package.json' with { type: 'json' };
@@ -14,7 +15,39 @@ const alias = Object.entries(manifest.exports).flatMap(([subpath, target]) =>
 
 const platform = fileURLToPath(new URL('src/platform/node/index.ts', import.meta.url));
 
+/** What `npm run test:slow` runs, and `npm test` leaves out. A new file joins it by its name. */
+const slow = [
+  'test/**/*.slow.test.ts',
+  // Other languages, browsers and NATS.
+  'test/clients/senders.test.ts',
+  'test/admin/dashboard.test.ts',
+  'test/examples/tracker-page.test.ts',
+  'test/nats/!(format|types).test.ts',
+  'test/cli/work.test.ts',
+  // Several processes for each test.
+  'test/cluster/{cluster,piscina}.test.ts',
+  'test/cli/workers.test.ts',
+  'test/codegen/plugin.test.ts',
+  'test/examples/tracker-main.test.ts',
+  // Load, and long runs.
+  'test/{bench,soak}/*.test.ts',
+  'test/cli/{bench,fuzz}.test.ts',
+];
+
 export default defineConfig({
   resolve: { alias: [...alias, { find: '#platform', replacement: platform }] },
-  test: { include: ['test/**/*.test.ts'], testTimeout: 60_000, hookTimeout: 120_000 },
+  test: {
+    testTimeout: 60_000,
+    hookTimeout: 120_000,
+    // Tests spend much of their time waiting for sockets and processes. Vitest would run one file at a time on two cores.
+    maxWorkers: Math.max(3, availableParallelism() - 1),
+    projects: [
+      {
+        extends: true,
+        // The tests bring their own authority. Node would parse a machine's extra ones in each of hundreds of processes.
+        test: { name: 'quick', include: ['test/**/*.test.ts'], exclude: slow, env: { NODE_EXTRA_CA_CERTS: '' } },
+      },
+      { extends: true, test: { name: 'slow', include: slow } },
+    ],
+  },
 });
