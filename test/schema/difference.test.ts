@@ -28,25 +28,40 @@ async function expectAgreement(project) {
 }
 
 const REFUSED = ['no-syntax-line.proto', 'out-of-scope.proto'];
+const SHARED = /^(google|tagwire|kotancode)\b/;
 
 test('every schema in the repository', async () => {
-  const paths = ['bench', 'examples', 'test']
+  const paths = ['bench', 'clients', 'examples', 'scripts', 'test']
     .flatMap((top) =>
       readdirSync(repository(top), { recursive: true }).map((path) => `${top}/${path.replaceAll('\\', '/')}`),
     )
     .filter((path) => path.endsWith('.proto') && !REFUSED.includes(basename(path)));
   expect(paths.length).toBeGreaterThan(25);
-  // One run of each tool serves them all, so each gets ids of its own, and a package too unless an import names it.
+  const textOf = (path) => readFileSync(repository(path), 'utf8');
+  /** The files that one imports, by name: the nearest one up the tree, or else the messages that all tests share. */
+  const importsOf = (path) =>
+    [...textOf(path).matchAll(/^import (?:\w+ )?"(.*)";/gm)]
+      .filter(([, name]) => !SHARED.test(name))
+      .map(([, name]) => {
+        const folders = path.split('/').map((_, index, parts) => parts.slice(0, -1 - index).join('/'));
+        const tried = [...folders, 'test/support'].map((folder) => `${folder}/${name}`);
+        return [name, tried.find((each) => paths.includes(each)) ?? paths.find((each) => each.endsWith(`/${name}`))];
+      });
+  const imported = new Set(paths.flatMap(importsOf).map(([, path]) => path));
+
+  // One run of each tool serves them all, so each, with its imports, gets a folder, a package and ids of its own.
   const project = createProject();
   let id = 1000;
-  for (const [index, path] of paths.entries()) {
-    const text = readFileSync(repository(path), 'utf8').replace(/(?<=\(tagwire\.v1\.id\) = )\w+/g, () => id++);
-    const kept = /(?:\/names|\/support|\/transport|proto(?=\/buf\/))\/(.*)/.exec(path)?.[1];
-    const moved = text.replace(/(?<=(^|[;}] )package )/m, `p${index}.`);
-    project.write(
-      `proto/${kept ?? `${index}.proto`}`,
-      kept ? text : moved === text ? `${text}\npackage p${index};` : moved,
-    );
+  for (const [index, first] of paths.filter((path) => !imported.has(path)).entries()) {
+    const files = new Map([[basename(first), first]]);
+    for (const [name, path] of files) {
+      for (const [key, value] of importsOf(path)) files.set(key, value);
+      const text = textOf(path)
+        .replace(/(?<=\(tagwire\.v1\.id\) = )\w+/g, () => id++)
+        .replace(/(?<=^import (?:\w+ )?").*(?=";)/gm, (file) => (SHARED.test(file) ? file : `p${index}/${file}`));
+      const moved = text.replace(/(?<=(^|[;}] )package )/m, `p${index}.`);
+      project.write(`proto/p${index}/${name}`, moved === text ? `${text}\npackage p${index};` : moved);
+    }
   }
   cpSync(repository('proto'), project.path('proto'), { recursive: true });
   expect(build(project.path('proto'), project.path('set.binpb'))).toEqual([]);
