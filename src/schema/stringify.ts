@@ -7,8 +7,17 @@ function convert(value: unknown): unknown {
   if (value === null || value === undefined || (value as { toJSON?: unknown }).toJSON !== undefined) return value;
   if (typeof value === 'bigint') return String(value);
   if (Array.isArray(value)) return value.map(convert);
-  if (value instanceof Map) return Object.fromEntries(Array.from(value, ([key, item]) => [key, convert(item)]));
+  if (value instanceof Map) return withProperties(value);
   return typeof value === 'object' && '$case' in value ? toJSON.call(value) : value;
+}
+
+/** A copy that prints as an object, and is still a Map to a program's replacer. */
+function withProperties(map: Map<unknown, unknown>): object {
+  const copy = new Map(map);
+  for (const [key, item] of map) {
+    Object.defineProperty(copy, String(key), { value: convert(item), enumerable: true, configurable: true });
+  }
+  return copy;
 }
 
 function toJSON(this: object): object {
