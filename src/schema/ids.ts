@@ -37,12 +37,26 @@ export interface Bindings {
 
 export const DIRECTIONS: readonly Direction[] = ['toServer', 'toClient'];
 
+const lastWord = (name: string): string => name.slice(name.lastIndexOf('.') + 1);
+const indexes = new WeakMap<object, Map<string, string[]>>();
+
+/** The full names that end in a word. They are indexed once, since a table may give thousands of short names. */
+function namesEndingIn(word: string, known: ReadonlyMap<string, unknown>): string[] {
+  let index = indexes.get(known);
+  if (index === undefined) {
+    index = new Map();
+    indexes.set(known, index);
+    for (const full of known.keys()) if (!index.get(lastWord(full))?.push(full)) index.set(lastWord(full), [full]);
+  }
+  return index.get(word) ?? [];
+}
+
 /** Finds a declaration by its full name, or by an ending of it that only one has. */
 export function findByName<T>(name: string, known: ReadonlyMap<string, T>, what: string): T {
   const wanted = name.replace(/^\./, '');
   if (known.has(wanted)) return known.get(wanted) as T;
-  const names = [...known.keys()];
-  const endings = name.startsWith('.') ? [] : names.filter((full) => full.endsWith(`.${wanted}`));
+  const namesakes = name.startsWith('.') ? [] : namesEndingIn(lastWord(wanted), known);
+  const endings = namesakes.filter((full) => full.endsWith(`.${wanted}`));
   // `Status` or `Duration` means the user's own message, not a bundled one that came along.
   const own = endings.filter((full) => !isBundled(full));
   const matches = own.length > 0 ? own : endings;
@@ -53,7 +67,8 @@ export function findByName<T>(name: string, known: ReadonlyMap<string, T>, what:
       `${JSON.stringify(name)} could be ${matches.join(' or ')}; give the full name`,
     );
   }
-  const hint = suggest(wanted, [...names, ...names.map((full) => full.slice(full.lastIndexOf('.') + 1))]);
+  const names = [...known.keys()];
+  const hint = suggest(wanted, [...names, ...names.map(lastWord)]);
   throw new TagwireError('bad_schema', `the schema has no ${what} named ${JSON.stringify(name)}${hint}`);
 }
 

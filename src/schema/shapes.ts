@@ -13,6 +13,18 @@ export function createShapes(
 ): (type: protobuf.Type) => MessageShape {
   const asMessages = new Map<protobuf.Type, MessageShape>();
   const asPlainValues = new Map<protobuf.Type, MessageShape>();
+  // Fields are filled in from this list, since recursion would overflow the stack on a long chain of types.
+  const unfilled: [protobuf.Type, MessageShape][] = [];
+
+  function fillAll(): void {
+    try {
+      for (const [type, { fields, plain }] of unfilled) {
+        for (const field of ownFields(type)) fields.push(fieldShape(field, plain !== undefined));
+      }
+    } finally {
+      unfilled.length = 0;
+    }
+  }
 
   function shapeOf(type: protobuf.Type, nested: boolean): MessageShape {
     const plain = nested ? PLAIN_TYPES.get(nameOf(type)) : undefined;
@@ -30,7 +42,7 @@ export function createShapes(
         strict: strict && !plain,
       };
       cache.set(type, shape);
-      for (const field of ownFields(type)) shape.fields.push(fieldShape(field, plain !== undefined));
+      if (unfilled.push([type, shape]) === 1) fillAll();
     }
     return shape;
   }

@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
+import protobuf from 'protobufjs';
 import { describe, expect, test, vi } from 'vitest';
 import { generate } from '../../src/codegen/index.js';
 import { loadSchema } from '../../src/schema/load.js';
@@ -53,6 +54,31 @@ describe('scopes', () => {
     ]);
     emitWarning.mockRestore();
     expect(schema.type('M').decode(fromHex('0a020801')).c).toBeInstanceOf(schema.type('A.C'));
+  });
+
+  test('names that are out of scope mean what they meant to protobufjs', async () => {
+    const WORDS = ['A', 'B', 'C', 'D'];
+    const { tree } = fc.letrec((tie) => ({
+      tree: fc.oneof({ maxDepth: 3 }, fc.constant({}), fc.dictionary(fc.constantFrom(...WORDS), tie('tree'))),
+    }));
+    const print = (types) =>
+      Object.entries(types)
+        .map(([name, nested]) => `message ${name} { ${print(nested)} }`)
+        .join(' ');
+    const names = fc.array(fc.constantFrom(...WORDS), { minLength: 1, maxLength: 2 }).map((words) => words.join('.'));
+    let compared = 0;
+    for (const [outer, inner, name] of fc.sample(fc.tuple(tree, tree, names), { ...FUZZ, numRuns: 150 })) {
+      const source = `${P3} package p; message Outer { ${print(outer)} }
+        message M { message Inner { ${print(inner)} } ${name} f = 1; }`;
+      const expected = protobuf.parse(source).root.lookupType('.p.M').lookup(name, protobuf.Type);
+      const loading = schemaOf(source, { onWarning() {} });
+      if (expected === null) await expect(loading).rejects.toThrow(/there is no type named/);
+      else {
+        expect(`.${new ((await loading).type('M'))({ f: {} }).f.constructor.typeName}`).toBe(expected.fullName);
+        compared++;
+      }
+    }
+    expect(compared).toBeGreaterThan(30);
   });
 
   test('a type in a file that is not imported hides nothing, and draws a warning where it is the only one', async () => {
@@ -174,6 +200,8 @@ describe('what protoc refuses, and has a clear meaning, loads with a warning', (
     [P3, 'option features.field_presence = EXPLICIT;', /only editions have features/],
     [P3, 'message M { int32 a = 1 { option deprecated = true; } }', /options are in braces/],
     [P3, 'message M;', /has no body/],
+    [P3, 'option java_package "a"; option go_package = "b";', /java_package "a" has no '='/],
+    [P3, 'message M { int32 a = 1 [deprecated, json_name = "b"]; }', /deprecated has no '='/],
     [P3, 'message\u00a0M {}', /U\+00A0/],
     [P3, 'message Ping {} service S { rpc Ping(Ping) returns (Ping); }', /means the rpc/],
     [P2, 'message M { optional group g = 1 {} }', /capital letter/],
@@ -231,6 +259,7 @@ describe('an error gives the file, the line and the fix', () => {
     [`${P3}\nmessage M { oneof o {\n optional M a = 1; } }`, /:3: .*remove that word/],
     [`${P3}\nenum E { A = 0;\n B = 0; }`, /:3: duplicate id 0.*allow_alias/],
     [`${P3}\nmessage M {\n int32 a = 1;`, /:2: this '\{' is never closed/],
+    [`${P2}\nmessage M {\n optional int32 a = 1 [default 5]; }`, /:3: illegal token '\]', '=' expected/],
     [`${P3}\n/* open`, /:2: this comment never ends/],
     ['syntax = “proto3”;', /:1: illegal token '“' \(U\+201C\), a string in straight quotes expected/],
     ['message M {'.repeat(100_000), /:1: declarations are nested more than 32 deep/],

@@ -74,17 +74,28 @@ export function readInteger(tokens: Tokens): number {
   return Number(integerOf({ kind: 'number', text }) ?? refuse(at, `${text} is not a whole number`));
 }
 
+/** Reads up to the `=`, or up to the end of an option that has none, which protobufjs lets through. */
+function readOptionName(tokens: Tokens): string {
+  let [name, afterWord, depth] = ['', false, 0];
+  while (!tokens.is('=') && (depth > 0 || name === '' || !(tokens.is(';') || tokens.is(',')))) {
+    if (tokens.is('{') || tokens.is('[')) depth++;
+    else if (tokens.is('}') || tokens.is(']')) depth--;
+    if (depth < 0 || tokens.peek().kind === 'end') tokens.unexpected(name ? "'='" : 'a name');
+    const { kind, text } = tokens.next();
+    name += (kind !== 'symbol' && afterWord ? ' ' : '') + (kind === 'string' ? `"${text}"` : text);
+    afterWord = /\w$/.test(text);
+  }
+  return name;
+}
+
 /** Reads `NAME = VALUE` into `options`. Of a value in braces, only the scalars at its top level are kept. */
 export function readOption(tokens: Tokens, options: Option[], warnings: Warnings): void {
   const { at } = tokens;
-  let name = '';
-  let afterWord = false;
-  do {
-    const { kind, text } = tokens.peek();
-    if (kind === 'end' || kind === 'string' || ';,[]{}='.includes(text)) tokens.unexpected(name ? "'='" : 'a name');
-    name += (kind === 'name' && afterWord ? ' ' : '') + tokens.next().text;
-    afterWord = /\w$/.test(text);
-  } while (!tokens.take('='));
+  const name = readOptionName(tokens);
+  if (!tokens.take('=')) {
+    warnings.tolerate(at, `the option ${name} has no '=', so it is ignored; write it as NAME = VALUE`);
+    return;
+  }
   if (!tokens.take('{')) {
     options.push({ name, value: readScalar(tokens, warnings), at });
     return;

@@ -17,7 +17,7 @@ import {
   optionNamed,
 } from './nodes.js';
 import { refuse, type Warnings } from './problems.js';
-import { isMessage, isType, lookUp, visibleFrom } from './scopes.js';
+import { isMessage, isType, lookUp, visibleFrom, WideSearch } from './scopes.js';
 
 type Json = Record<string, unknown>;
 
@@ -51,6 +51,7 @@ export class Linker {
   readonly #warnings: Warnings;
   readonly #places = new Map<protobuf.ReflectionObject, string>();
   readonly #views = new Map<SourceFile, ReturnType<typeof visibleFrom>>();
+  #wideSearch: WideSearch | undefined;
 
   constructor(files: readonly SourceFile[], warnings: Warnings) {
     this.#warnings = warnings;
@@ -216,12 +217,16 @@ export class Linker {
     if (declared) field.setOption('default', defaultOf(field, declared, this.#warnings));
     if (node.extendee === undefined) return;
     const target = this.#resolve(node.extendee, linked, isMessage) as protobuf.Type;
-    const rival = target.fieldsById[node.number];
+    const { fieldsById } = target;
+    const rival = fieldsById[node.number];
     if (rival) {
       const place = this.#places.get(rival.declaringField ?? rival);
       refuse(node.at, `duplicate id ${node.number} in ${nameOf(target)}: ${place} has it too; renumber one`);
     }
     this.#add(scope, Object.assign(field, { extend: target.fullName }), node, file.node);
+    // The target has dropped its table, as it does for a field of its own.
+    if (field.extensionField) fieldsById[node.number] = field.extensionField;
+    Object.assign(target, { _fieldsById: fieldsById });
   }
 
   #linkMethod(linked: Linked<MethodNode, protobuf.Method>): void {
@@ -238,7 +243,8 @@ export class Linker {
     if (found) return found;
 
     const unimported = lookUp(name, scope, accepts, () => true);
-    const guess = unimported ?? scope.lookup(name, accepts === isType ? [protobuf.Type, protobuf.Enum] : protobuf.Type);
+    this.#wideSearch ??= new WideSearch(this.root);
+    const guess = unimported ?? this.#wideSearch.find(name, scope, accepts);
     if (!guess) {
       const names = [...declarations(this.root)].filter(accepts).map((each) => each.name);
       const hint = suggest(name, [...names, ...(accepts === isType ? Object.keys(protobuf.types.basic) : [])]);
