@@ -1,6 +1,7 @@
 // Seeded schemas in which few names are used many times. Each field has a line of its own, and may be one that protoc
 // refuses: nothing here knows its rules for scopes. Three forms on which buf and protoc differ are left out: a dotted
 // name that starts with an enum's name, a default with implicit presence, and a hexadecimal default for a double.
+// So is a map of enums in a file with implicit presence: if the enum is closed, buf builds it and then cannot read it.
 import fc from 'fast-check';
 
 const NAMES = ['A', 'B', 'C', 'State'];
@@ -30,6 +31,7 @@ export function randomSchema(root, seed) {
   const pick = (list) => list[below(list.length)];
   const taken = new Set();
   const types = [];
+  let features = [];
 
   function declare(scope, depth) {
     return Array.from({ length: depth > 2 ? 0 : 1 + below(3 - depth) }, () =>
@@ -52,7 +54,8 @@ export function randomSchema(root, seed) {
       ? (reference.length === words.length && below(2) ? '.' : '') + reference.join(pick(['.', '.', ' . ', './**/']))
       : pick(Object.keys(DEFAULTS));
     const name = `${pick(['f', 'some_field', 'Odd__name_'])}${number}`;
-    if (!inOneof && below(8) === 0) return `map<${pick(['string', 'sint64'])}, ${type}> ${name} = ${number};`;
+    const canMap = !inOneof && !(target?.isEnum && features.includes('field_presence = IMPLICIT'));
+    if (canMap && below(8) === 0) return `map<${pick(['string', 'sint64'])}, ${type}> ${name} = ${number};`;
     const labels = { proto2: ['optional', 'optional', 'required'], proto3: ['', '', 'optional'] }[dialect] ?? [
       '',
       '',
@@ -95,7 +98,7 @@ export function randomSchema(root, seed) {
     const [scope, dialect] = [root + pick(PACKAGES), pick(['proto2', 'proto2', 'proto3', '2023', '2024'])];
     const imports = Object.keys(files).flatMap((name) => (below(4) ? `import ${pick(['', 'public '])}"${name}";` : []));
     const isEdition = !dialect.startsWith('proto');
-    const features = isEdition ? FEATURES.filter(() => below(3) === 0) : [];
+    features = isEdition ? FEATURES.filter(() => below(3) === 0) : [];
     files[`${root}/${index}.proto`] = [
       `${isEdition ? 'edition' : 'syntax'} = "${dialect}";`,
       `package ${scope};`,
