@@ -3,17 +3,20 @@ import { fileURLToPath } from 'node:url';
 import { defineConfig } from 'vitest/config';
 import manifest from './package.json' with { type: 'json' };
 
+const sourceOf = (target: { default: string }): string =>
+  fileURLToPath(new URL(target.default.replace(/dist(.*)js$/, 'src$1ts'), import.meta.url));
+
 // Examples and generated code import the package by name; in tests that name means the source.
 const alias = Object.entries(manifest.exports).flatMap(([subpath, target]) =>
   typeof target === 'string'
     ? []
     : {
         find: new RegExp(`^tagwire${subpath.slice(1)}$`),
-        replacement: fileURLToPath(new URL(target.default.replace(/dist(.*)js$/, 'src$1ts'), import.meta.url)),
+        replacement: sourceOf(target),
       },
 );
 
-const platform = fileURLToPath(new URL('src/platform/node/index.ts', import.meta.url));
+const imports = Object.entries(manifest.imports).map(([find, target]) => ({ find, replacement: sourceOf(target) }));
 
 /** What `npm run test:slow` runs, and `npm test` leaves out. A new file joins it by its name. */
 const slow = [
@@ -35,7 +38,7 @@ const slow = [
 ];
 
 export default defineConfig({
-  resolve: { alias: [...alias, { find: '#platform', replacement: platform }] },
+  resolve: { alias: [...alias, ...imports] },
   test: {
     testTimeout: 60_000,
     hookTimeout: 120_000,

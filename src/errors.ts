@@ -26,6 +26,8 @@ export type CloseReason =
   | 'http_request'
   | 'bad_control_frame'
   | 'bad_proxy_header'
+  | 'bad_websocket'
+  | 'bad_origin'
   | 'tls_failed'
   | 'connect_failed'
   | 'too_many_refusals'

@@ -26,6 +26,7 @@ const EXPORTS = {
   './testing': { values: 'connectInMemory', types: 'InMemoryOptions' },
   './zombie': { values: 'ZombieSighting ZombieType', types: '' },
   './runtime': { values: 'restoreSchema', types: 'MessageClass Schema StoredSchema' },
+  './json': { values: '', types: '' },
   './admin': { values: 'startAdmin', types: 'Admin AdminOptions' },
   './cluster': { values: 'startCluster', types: 'ClusterOptions ClusterPrimary ClusterStats ClusterWorker' },
   './nats': {

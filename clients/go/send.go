@@ -12,15 +12,14 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"sender/gen/kotancode"
-	tagwire "sender/gen/tagwire/v1"
+	"tagwire/kotancode"
+	tagwire "tagwire/v1"
 )
 
 const (
-	zombieSightingID = 1
-	callID           = 0xFFFF0000
-	resultID         = 0xFFFF0001
-	maxFrameBytes    = 4<<20 + 32
+	callID        = 0xFFFF0000
+	resultID      = 0xFFFF0001
+	maxFrameBytes = 4<<20 + 32
 )
 
 func writeFrame(w io.Writer, typeID uint32, message proto.Message) error {
@@ -48,7 +47,8 @@ func readFrame(r io.Reader) (typeID uint32, payload []byte, err error) {
 }
 
 // call sends one message and waits for its outcome. With several calls in flight, match each Result by its CallId.
-func call(conn net.Conn, typeID uint32, message proto.Message) error {
+func call(conn net.Conn, message proto.Message) error {
+	typeID := proto.GetExtension(message.ProtoReflect().Descriptor().Options(), tagwire.E_Id).(uint32)
 	payload, err := proto.Marshal(message)
 	if err != nil {
 		return err
@@ -90,7 +90,7 @@ func main() {
 	defer conn.Close()
 	conn.SetDeadline(time.Now().Add(10 * time.Second))
 
-	err = call(conn, zombieSightingID, &kotancode.ZombieSighting{
+	err = call(conn, &kotancode.ZombieSighting{
 		Name:        proto.String("Kevin"),
 		Longitude:   proto.Float64(-71.0589),
 		Latitude:    proto.Float64(42.3601),

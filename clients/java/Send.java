@@ -5,10 +5,11 @@ import java.net.Socket;
 import java.util.List;
 import kotancode.Zombie.ZombieSighting;
 import kotancode.Zombie.ZombieType;
+import tagwire.v1.Options;
 
 /** Reports one sighting with Google's protobuf runtime and a socket: Send [--delimited] [PORT] */
 public final class Send {
-  private static final int ZOMBIE_SIGHTING = 1;
+  private static final int ZOMBIE_SIGHTING = ZombieSighting.getDescriptor().getOptions().getExtension(Options.id);
 
   public static void main(String[] args) {
     boolean delimited = List.of(args).contains("--delimited");

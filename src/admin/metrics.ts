@@ -50,6 +50,8 @@ const NO_CLOSES: Record<CloseReason, 0> = {
   http_request: 0,
   bad_control_frame: 0,
   bad_proxy_header: 0,
+  bad_websocket: 0,
+  bad_origin: 0,
   tls_failed: 0,
   connect_failed: 0,
   too_many_refusals: 0,

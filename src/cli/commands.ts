@@ -40,6 +40,7 @@ export const COMMANDS: Record<string, CommandSpec> = {
       'adminPort',
       'workers',
       'proxyProtocol',
+      'websocket',
       'shutdownTimeoutMs',
       'logLevel',
       ...Address,

@@ -91,7 +91,8 @@ export async function listen({ settings, protocol, server, logger }: Service): P
   if ((settings.tls || files.ca) && !files.cert) throw usage('a server with TLS needs --tls-cert and --tls-key');
   const tls = files.cert && files;
   const address = pick(settings, [...GROUPS.Address, 'proxyProtocol']);
-  const listener = await server.listen({ ...address, ...protocol.wire, tls });
+  const websocket = settings.websocket === undefined ? undefined : { origins: settings.websocket.split(',') };
+  const listener = await server.listen({ ...address, ...protocol.wire, tls, websocket });
   if (tls === undefined) return listener;
   process.on('SIGHUP', () => {
     try {

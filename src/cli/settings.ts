@@ -145,6 +145,11 @@ export const SETTINGS = {
   adminPort: setting('--admin-port <n>', kinds.port, 'serve the dashboard and metrics on this loopback port'),
   workers: setting('--workers <n>', whole(1, MOST_WORKERS), 'processes that share the port (default: just this one)'),
   proxyProtocol: setting('--proxy-protocol', toggle, "demand a balancer's PROXY header, version 1 or 2"),
+  websocket: setting(
+    '--websocket <origins>',
+    text,
+    'take WebSockets, from pages of these origins, with commas between',
+  ),
   shutdownTimeoutMs: setting('--shutdown-timeout <time>', duration, 'to drain after a signal (default: 10s)'),
   logLevel: setting(
     '--log-level <level>',

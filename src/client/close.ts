@@ -10,11 +10,14 @@ export async function closeGracefully(core: ClientCore, timeoutMs: number): Prom
   void closed.then(() => clock.clearTimer(timer));
 
   // Whatever stops these from finishing is counted in `dropped`.
-  const sent = queue.isEmpty
-    ? undefined
-    : settings.resend
+  // A WebSocket reads nothing after its close, so there a flush collects the replies first.
+  const collects = core.transport.halfCloses === false && core.control && queue.link !== undefined;
+  const sent =
+    collects || (settings.resend && !queue.isEmpty)
       ? client.flush().catch(() => {})
-      : new Promise((run) => queue.add({ size: 0, run }));
+      : queue.isEmpty
+        ? undefined
+        : new Promise((run) => queue.add({ size: 0, run }));
   core.refuseSends(new TagwireError('connection_lost', 'the client has been closed'));
   core.dispatcher.settleQueued();
   if (sent !== undefined) await Promise.race([sent, closed]);

@@ -4,7 +4,7 @@ import type { Failure } from '../dispatch/handler.js';
 import { checkCount, checkHooks, checkKeys, checkMs, TagwireError } from '../errors.js';
 import type { Logger } from '../platform/log.js';
 import type { AddressOptions } from '../platform/node/address.js';
-import type { ClientTlsOptions } from '../platform/node/dial.js';
+import type { ClientTlsOptions } from '../platform/node/client-tls.js';
 import { WIRE_KEYS, type WireOptions } from '../wire/wire.js';
 import type { Client } from './client.js';
 
@@ -37,6 +37,8 @@ export interface ResendOptions {
 }
 
 export interface ClientOptions extends AddressOptions, WireOptions {
+  /** A `ws://` or `wss://` URL, in place of a host and port. A browser needs one, and it may be relative there. */
+  url?: string | URL | undefined;
   tls?: boolean | ClientTlsOptions | undefined;
   /** `false` sends no control frames, for a server that is not tagwire. Other layouts have none. */
   control?: boolean | undefined;
@@ -74,7 +76,7 @@ export interface ClientSettings extends ClientLimits {
 
 const MIB = 1024 * 1024;
 const KEYS =
-  'host port path keepAliveMs tls control reconnect resend heartbeat onConnect onDisconnect onFailure logger connectTimeoutMs limits';
+  'url host port path keepAliveMs tls control reconnect resend heartbeat onConnect onDisconnect onFailure logger connectTimeoutMs limits';
 
 function filled<T extends Record<string, number>>(what: string, given: boolean | object, usual: T, hook?: string): T {
   const options: Partial<T> = typeof given === 'boolean' ? {} : given;

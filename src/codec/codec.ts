@@ -1,5 +1,6 @@
-import { type Decoder, decoderOf } from './decoder.js';
-import { type Encoder, encoderOf } from './encoder.js';
+import { decoderOf, encoderOf } from '#engine';
+import type { Decoder } from './decoder.js';
+import type { Encoder } from './encoder.js';
 import { decodeError, encodeError, Fault, locate } from './fault.js';
 import { type Chunk, state } from './read.js';
 import type { MessageShape } from './shape.js';
@@ -15,7 +16,7 @@ export interface Codec {
   write(writer: Writer, message: unknown): void;
 }
 
-/** The codec for a shape. Each direction is compiled when it is first used. */
+/** The codec for a shape. Each direction is compiled when it is first used, or interpreted where it cannot be. */
 export class CompiledCodec implements Codec {
   readonly #shape: MessageShape;
   #decode: Decoder | undefined;

@@ -1,7 +1,9 @@
 // Compiles what `new T(init)` does: it fills in what the init leaves out, at every depth. Values are checked when
 // they are encoded, since a property can be assigned at any time; so a wrong one is passed on here as it is.
+
+import { holdsNull, isRecord } from './checks.js';
 import { builderOf, createCompiler, get, quote, type Scope } from './compiler.js';
-import { emitMisnomer, emitStrict, isRecord } from './encoder.js';
+import { emitMisnomer, emitStrict } from './encoder.js';
 import { fail, MAX_DEPTH, tooDeep } from './fault.js';
 import { NO_BYTES } from './read.js';
 import { absent } from './scalars.js';
@@ -51,6 +53,6 @@ function emitProperty(fields: FieldShape[], scope: Scope): string {
     const entries = `Array.from(x, ([key, item]) => [key, ${nested(field, 'item')}])`;
     return `x instanceof Map ? new Map(${entries}) : x ?? new Map()`;
   }
-  if (typeof type !== 'string') return type.name === 'google.protobuf.Value' ? 'x' : nested(field, 'x ?? undefined');
+  if (typeof type !== 'string') return holdsNull(field) ? 'x' : nested(field, 'x ?? undefined');
   return `x ?? ${field.fallback === undefined ? absent(field) : scope.constant(field.fallback)}`;
 }

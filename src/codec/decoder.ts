@@ -9,10 +9,10 @@
 import { checkSpread, LARGE_MAP } from './collisions.js';
 import { builderOf, createCompiler, quote, type Scope } from './compiler.js';
 import { fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
-import { emitCollectionBytes, fixedBytesOf, RECORD_ENTRY_BYTES, UNKNOWN_BYTES } from './memory.js';
+import { emitCollectionBytes, fixedBytesOf, RECORD_ENTRY_BYTES, UNKNOWN_BYTES, weightOf } from './memory.js';
 import * as read from './read.js';
 import { absent, COUNT_OBJECT, isMember, READ_LENGTH, readTag, SCALARS, wireTypeOf } from './scalars.js';
-import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from './shape.js';
+import { type FieldShape, propertiesOf, type Scalar } from './shape.js';
 import { string } from './strings.js';
 import { attach, keep, keepElement, UNKNOWN, varintBytes } from './unknown.js';
 
@@ -94,12 +94,6 @@ export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
     return ${plain ? `${plain}.unwrap(message)` : 'message'};
   }`;
 });
-
-/** A message counts as one object, and a very wide one as several: two bytes on the wire allocate all its slots. */
-function weightOf(shape: MessageShape): number {
-  const words = shape.fields.reduce((sum, { rule }) => sum + (rule === 'map' ? 24 : rule === 'repeated' ? 5 : 1), 0);
-  return 1 + Math.floor(words / 64);
-}
 
 /** Reads a field if it comes next, in the form that its schema writes. */
 function emitExpected({ rule, packed }: FieldShape, cases: Case[]): string {

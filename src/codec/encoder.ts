@@ -1,28 +1,14 @@
 // Compiles one encode function for each message type. It checks each value as it writes it, in field-number order.
 import { isMap, isUint8Array } from '#platform';
-import { suggest } from '../errors.js';
+import { caseAdvice, enumForm, holdsNull, isRecord, messageForm, oneofAdvice, strictCheckOf } from './checks.js';
 import { createCompiler, get, quote, type Scope } from './compiler.js';
-import { expected, Fault, fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
+import { expected, fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
 import { isMember, SCALARS, wireTypeOf } from './scalars.js';
 import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from './shape.js';
 import { UNKNOWN, writeUnknown } from './unknown.js';
 import type { Writer } from './writer.js';
 
 export type Encoder = (writer: Writer, message: unknown, depth: number) => void;
-
-/** Whether a value keeps its data in properties. A promise, date, map or array would go out as an empty message. */
-export function isRecord(value: unknown): value is Record<string, unknown> {
-  return Object.prototype.toString.call(value) === '[object Object]';
-}
-
-/** The right form of the messages that are most often given as a Date or a number. */
-const FORMS = new Map([
-  [
-    'google.protobuf.Timestamp',
-    '{ seconds, nanos }, such as { seconds: Math.floor(ms / 1000), nanos: (ms % 1000) * 1e6 }',
-  ],
-  ['google.protobuf.Duration', '{ seconds, nanos }, such as { seconds: 1, nanos: 500_000_000 }'],
-]);
 
 const runtime = { expected, fail, locate, tooDeep, isMap, isUint8Array, isRecord, UNKNOWN, writeUnknown };
 
@@ -39,7 +25,7 @@ export const encoderOf = createCompiler<Encoder>(runtime, (shape, scope) => {
     if (depth > ${MAX_DEPTH}) tooDeep();
     ${plain ? `m = ${plain}.wrap(m);` : ''}
     if (m === undefined || m === null || !(${usual} || isRecord(m))) {
-      expected(${quote(FORMS.get(shape.name) ?? 'an object with the fields of the message')}, m);
+      expected(${quote(messageForm(shape))}, m);
     }
     ${emitStrict('m', shape, scope)}
     let name, index;
@@ -64,33 +50,13 @@ function emitOneof(shape: MessageShape, name: string, members: FieldShape[], loc
     const ${local} = ${get('m', name)} ?? undefined;
     if (${local} === undefined) { ${loose.join('\n')} }
     else if (!${scope.constant(new Set(cases))}.has(${local}.$case)) {
-      fail(${quote(`expected { $case, value } with a $case of ${cases.join(', ')}`)});
+      fail(${quote(caseAdvice(members))});
     }`;
-}
-
-function oneofAdvice(member: string, oneof: string): string {
-  return `give ${member} as ${oneof}: { $case: '${member}', value }`;
 }
 
 /** For a strict type, refuses what would otherwise be left out unseen. Other types get no code. */
 export function emitStrict(object: string, shape: MessageShape, scope: Scope): string {
-  if (!shape.strict) return '';
-  const properties = propertiesOf(shape);
-  const check = (message: object): void => {
-    const typeName: unknown = Object.getPrototypeOf(message)?.constructor?.typeName;
-    if (typeof typeName === 'string' && typeName !== shape.name) fail(`expected a ${shape.name}, got a ${typeName}`);
-    for (const key in message) {
-      if (properties.has(key)) continue;
-      const oneof = shape.fields.find(({ name }) => name === key)?.oneof;
-      const reason = oneof === undefined ? unknownKey([...properties.keys()], key) : oneofAdvice(key, oneof);
-      throw locate(new Fault(reason), key, undefined, -1);
-    }
-  };
-  return `${scope.constant(check)}(${object});`;
-}
-
-export function unknownKey(names: string[], key: string): string {
-  return `there is no such field${suggest(key, names) || `; the fields are ${names.join(', ') || 'none'}`}`;
+  return shape.strict ? `${scope.constant(strictCheckOf(shape))}(${object});` : '';
 }
 
 /** Catches `user_id` given in place of `userId`, which would be left out unseen. */
@@ -108,10 +74,8 @@ function emitField(field: FieldShape, oneof: string, scope: Scope): string {
   }
 
   const load = `let x = ${get('m', field.name)}; ${emitMisnomer('m', field)}`;
-  // Null means absent, except in a google.protobuf.Value, where it is a value.
-  const nullable = typeof type !== 'string' && type.name === 'google.protobuf.Value';
   const present =
-    nullable && rule !== 'repeated' && rule !== 'map' ? 'x !== undefined' : 'x !== undefined && x !== null';
+    holdsNull(field) && rule !== 'repeated' && rule !== 'map' ? 'x !== undefined' : 'x !== undefined && x !== null';
   if (rule === 'required') {
     const missing =
       field.fallback === undefined ? "fail('a required field is missing')" : `x = ${scope.constant(field.fallback)}`;
@@ -167,10 +131,9 @@ function emitTagged(field: FieldShape, number: number, scope: Scope): string {
 }
 
 function emitCheck(type: Scalar, closed: ReadonlySet<number> | undefined, scope: Scope): string {
-  const hint = type === 'bytes' ? ', such as new TextEncoder().encode(text)' : '';
   return closed
-    ? `if (!${isMember(closed, scope)}) expected(${quote(`one of the enum's numbers (${[...closed].join(', ')})`)}, x);`
-    : `if (!(${SCALARS[type].valid})) expected(${quote(SCALARS[type].expected + hint)}, x);`;
+    ? `if (!${isMember(closed, scope)}) expected(${quote(enumForm(closed))}, x);`
+    : `if (!(${SCALARS[type].valid})) expected(${quote(SCALARS[type].expected)}, x);`;
 }
 
 function emitTag(number: number, wireType: number): string {

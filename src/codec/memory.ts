@@ -3,7 +3,8 @@
 import { BUFFER_OVERHEAD } from './read.js';
 import type { FieldShape, MessageShape, Scalar } from './shape.js';
 
-const OBJECT_BYTES = 32;
+/** More than V8's own 24, since small objects by the million also make it keep more garbage. */
+const OBJECT_BYTES = 48;
 /** A growing array has up to half as many slots again, and sixteen from its first element on. */
 const [SLOT_BYTES, FIRST_SLOTS_BYTES] = [12, 152];
 const [MAP_BYTES, MAP_ENTRY_BYTES] = [208, 64];
@@ -28,13 +29,25 @@ export function fixedBytesOf({ fields }: MessageShape): number {
   return [...oneofs.values()].reduce((total, bytes) => total + bytes, sum);
 }
 
-/** The source of what the elements of a list or a map take; nothing for another field. */
-export function emitCollectionBytes({ rule, type, key = 'string' }: FieldShape, local: string): string[] {
-  if (rule === 'map') return [`${local}.size * ${MAP_ENTRY_BYTES + valueBytes(key) + valueBytes(type)}`];
-  if (rule !== 'repeated') return [];
+/** A message counts as one object, and a very wide one as several: two bytes on the wire allocate all its slots. */
+export function weightOf(shape: MessageShape): number {
+  const words = shape.fields.reduce((sum, { rule }) => sum + (rule === 'map' ? 24 : rule === 'repeated' ? 5 : 1), 0);
+  return 1 + Math.floor(words / 64);
+}
+
+/** What the elements of a list or a map take: `first` once there are any, and `each` for every one. */
+export function elementBytesOf({ rule, type, key = 'string' }: FieldShape): { first: number; each: number } {
+  if (rule === 'map') return { first: 0, each: MAP_ENTRY_BYTES + valueBytes(key) + valueBytes(type) };
   // An array of numbers holds them in its slots.
   const each = SLOT_BYTES + (typeof type === 'string' && /double|float|32/.test(type) ? 0 : valueBytes(type));
-  return [`(${local}.length === 0 ? 0 : ${FIRST_SLOTS_BYTES} + ${local}.length * ${each})`];
+  return { first: FIRST_SLOTS_BYTES, each };
+}
+
+/** The same as source; nothing for another field. */
+export function emitCollectionBytes(field: FieldShape, local: string): string[] {
+  const { first, each } = elementBytesOf(field);
+  if (field.rule === 'map') return [`${local}.size * ${each}`];
+  return field.rule === 'repeated' ? [`(${local}.length === 0 ? 0 : ${first} + ${local}.length * ${each})`] : [];
 }
 
 /**

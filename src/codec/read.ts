@@ -1,5 +1,5 @@
 // What compiled decoders call when the one-byte fast path does not apply. Every function checks `end` itself.
-import { allocate, asBytes, copyBytes, viewOf } from '#platform';
+import { allocate, asBytes, copyBytes, decodeUtf8, isUtf8, viewOf } from '#platform';
 import type { Bytes } from '../platform/types.js';
 import { fail, MAX_DEPTH, tooDeep } from './fault.js';
 
@@ -185,6 +185,13 @@ export function short(bytes: Uint8Array, position: number, end: number): number 
 export function length(bytes: Uint8Array, position: number, end: number): number {
   const value = short(bytes, position, end);
   if (value < 0 || value > end - state.position) cutShort();
+  return value;
+}
+
+/** Bad UTF-8 fails when `strict`, and becomes U+FFFD otherwise, as proto2 allows. */
+export function text(bytes: Uint8Array, start: number, end: number, strict: boolean): string {
+  const value = decodeUtf8(bytes, start, end);
+  if (strict && value.includes('\uFFFD') && !isUtf8(bytes.subarray(start, end))) fail('the string is not valid UTF-8');
   return value;
 }
 

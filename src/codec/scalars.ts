@@ -93,7 +93,7 @@ export const SCALARS: Record<Scalar, ScalarSource> = {
     zero: 'NO_BYTES',
     read: `${COUNT_OBJECT} ${READ_LENGTH} x = copy(b, p, p + n); p += n; state.bytes += ${BUFFER_OVERHEAD};`,
     valid: '(x instanceof Uint8Array || isUint8Array(x))',
-    expected: 'a Uint8Array',
+    expected: 'a Uint8Array, such as new TextEncoder().encode(text)',
     write: 'bytes',
   },
 };

@@ -2,9 +2,8 @@
 // string's characters do, so those go through `String.fromCharCode`, in code compiled for their exact length.
 // Slicing one string for the whole read is faster, but V8 keeps the parent alive behind a slice; making it let go
 // costs as much as this does.
-import { decodeUtf8, isUtf8 } from '#platform';
-import { fail } from './fault.js';
-import { state } from './read.js';
+import { canCompile } from './can-compile.js';
+import { state, text } from './read.js';
 
 /** Past this the crossing is nearly as cheap. At 64, the compiled functions would be too large for V8 to optimise. */
 const LONGEST_SHORT = 47;
@@ -38,6 +37,8 @@ type Maker<Source> = (source: Source, length: number, start: number) => string |
 
 /** Runs every length at once, or V8 would leave out those not yet seen, and optimise again as each one came. */
 function compile<Source>(emit: (length: number) => string, zeros: Source): Maker<Source> {
+  // Then no compiled decoder exists to call it.
+  if (!canCompile) return () => undefined;
   const make = new Function(`const { fromCharCode } = String; return (v, n, p) => { ${emitByLength(emit)} };`)();
   for (let call = 0; call < 8 * (LONGEST_SHORT + 1); call++) make(zeros, call % (LONGEST_SHORT + 1), 0);
   return make;
@@ -57,10 +58,7 @@ function utf8(bytes: Uint8Array, start: number, end: number, strict: boolean): s
   // It may take two bytes for each that was sent.
   state.bytes += end - start;
   const length = end - start <= LONGEST_SHORT ? toUnits(bytes, start, end) : -1;
-  if (length >= 0) return fromUnits(units, length, 0) as string;
-  const text = decodeUtf8(bytes, start, end);
-  if (strict && text.includes('\uFFFD') && !isUtf8(bytes.subarray(start, end))) fail('the string is not valid UTF-8');
-  return text;
+  return length >= 0 ? (fromUnits(units, length, 0) as string) : text(bytes, start, end, strict);
 }
 
 /** Turns UTF-8 into UTF-16 in `units`, and returns how many there are, or -1 if it is not valid. */

@@ -2,9 +2,10 @@
 // moves or gets a new owner breaks them while every build stays green.
 import type protobuf from 'protobufjs';
 import { TagwireError, toError } from '../errors.js';
-import { type Bindings, DIRECTIONS } from '../schema/ids.js';
+import type { Bindings } from '../schema/ids.js';
 import { parseJson, stringifyJson } from '../schema/json-text.js';
 import type { Direction } from '../schema/message-type.js';
+import { DIRECTIONS } from '../schema/message-type.js';
 import { messagesIn, nameOf } from '../schema/reflection.js';
 import { readText, shown } from './files.js';
 

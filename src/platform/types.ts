@@ -90,6 +90,8 @@ export interface ByteStream {
 
 /** How a client reaches its server. */
 export interface Transport {
+  /** `false` where `end` ends reading too, as on a WebSocket. */
+  readonly halfCloses?: boolean;
   /** Rejects with `connect_failed`. */
   dial(signal: AbortSignal): Promise<ByteStream>;
   /** Moves a stream from `dial` to TLS. Rejects with `tls_failed`. */

@@ -1,9 +1,9 @@
 // Works out each message's ids and reply type, from the schema's options and from the caller's tables.
 import protobuf, { type Root } from 'protobufjs';
-import { checkKeys, suggest, TagwireError } from '../errors.js';
+import { checkKeys, TagwireError } from '../errors.js';
 import { idsFromEnum } from './id-enum.js';
-import { checkId, type Direction, type Ids } from './message-type.js';
-import { declarations, isBundled, messagesIn, nameOf, ownFields, propertyName, resolveName } from './reflection.js';
+import { checkId, DIRECTIONS, type Direction, type Ids } from './message-type.js';
+import { declarations, findByName, messagesIn, nameOf, ownFields, propertyName, resolveName } from './reflection.js';
 import { declaredDefault } from './shapes.js';
 
 /** Where ids and reply types come from, for a schema that does not use tagwire's options. */
@@ -33,43 +33,6 @@ export function checkSwitch(value: unknown, name: string): boolean {
 export interface Bindings {
   readonly ids: Map<string, Ids>;
   readonly replies: Map<string, string>;
-}
-
-export const DIRECTIONS: readonly Direction[] = ['toServer', 'toClient'];
-
-const lastWord = (name: string): string => name.slice(name.lastIndexOf('.') + 1);
-const indexes = new WeakMap<object, Map<string, string[]>>();
-
-/** The full names that end in a word. They are indexed once, since a table may give thousands of short names. */
-function namesEndingIn(word: string, known: ReadonlyMap<string, unknown>): string[] {
-  let index = indexes.get(known);
-  if (index === undefined) {
-    index = new Map();
-    indexes.set(known, index);
-    for (const full of known.keys()) if (!index.get(lastWord(full))?.push(full)) index.set(lastWord(full), [full]);
-  }
-  return index.get(word) ?? [];
-}
-
-/** Finds a declaration by its full name, or by an ending of it that only one has. */
-export function findByName<T>(name: string, known: ReadonlyMap<string, T>, what: string): T {
-  const wanted = name.replace(/^\./, '');
-  if (known.has(wanted)) return known.get(wanted) as T;
-  const namesakes = name.startsWith('.') ? [] : namesEndingIn(lastWord(wanted), known);
-  const endings = namesakes.filter((full) => full.endsWith(`.${wanted}`));
-  // `Status` or `Duration` means the user's own message, not a bundled one that came along.
-  const own = endings.filter((full) => !isBundled(full));
-  const matches = own.length > 0 ? own : endings;
-  if (matches.length === 1) return known.get(matches[0]) as T;
-  if (matches.length > 1) {
-    throw new TagwireError(
-      'bad_schema',
-      `${JSON.stringify(name)} could be ${matches.join(' or ')}; give the full name`,
-    );
-  }
-  const names = [...known.keys()];
-  const hint = suggest(wanted, [...names, ...names.map(lastWord)]);
-  throw new TagwireError('bad_schema', `the schema has no ${what} named ${JSON.stringify(name)}${hint}`);
 }
 
 export function bind(root: Root, options: IdOptions): Bindings {

@@ -2,7 +2,7 @@
 // a field path and a suggestion on errors, required fields, exact 64-bit numbers, short floats and negative zero.
 import protobuf from 'protobufjs';
 import protojson from 'protobufjs/ext/protojson.js';
-import { isRecord, unknownKey } from '../codec/encoder.js';
+import { isRecord, unknownKey } from '../codec/checks.js';
 import { encodeError, expected, Fault, fail, locate, MAX_DEPTH, tooDeep } from '../codec/fault.js';
 import { suggest, toError } from '../errors.js';
 import { exactInteger } from './json-text.js';
@@ -86,7 +86,7 @@ function viewOf(type: protobuf.Type): JsonView {
 function filler(field: protobuf.Field): unknown {
   if (field.repeated) return field.name in Object.prototype ? [] : undefined;
   const value = field.required ? declaredDefault(field) : undefined;
-  if (value instanceof Uint8Array) return Buffer.from(value).toString('base64');
+  if (value instanceof Uint8Array) return protobuf.util.base64.encode(value, 0, value.length);
   return typeof value === 'bigint' || (typeof value === 'number' && !Number.isFinite(value)) ? String(value) : value;
 }
 

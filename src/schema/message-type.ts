@@ -41,6 +41,7 @@ export interface MessageClass<Message = Untyped, Init = Message, Answer = Untype
 }
 
 export type Direction = 'toServer' | 'toClient';
+export const DIRECTIONS: readonly Direction[] = ['toServer', 'toClient'];
 
 /** A type's id in each direction. */
 export type Ids = { readonly [D in Direction]?: number | undefined };

@@ -1,5 +1,5 @@
 // The well-known types that appear as plain values inside other messages, as ts-proto declares them.
-import { isRecord } from '../codec/encoder.js';
+import { isRecord } from '../codec/checks.js';
 import { expected } from '../codec/fault.js';
 import type { MessageShape } from '../codec/shape.js';
 

@@ -1,5 +1,10 @@
-// Small questions about protobufjs's reflection objects.
-import protobuf from 'protobufjs';
+// Small questions about protobufjs's reflection objects. A page asks them of light-root.ts's, and loads no protobufjs.
+import type * as protobuf from 'protobufjs';
+import { suggest, TagwireError } from '../errors.js';
+
+export function isType(object: object | null | undefined): object is protobuf.Type {
+  return object !== null && object !== undefined && 'fieldsArray' in object;
+}
 
 /** The full name without protobufjs's leading dot. */
 export function nameOf(object: protobuf.ReflectionObject): string {
@@ -31,12 +36,12 @@ export function ownFields(type: protobuf.Type): protobuf.Field[] {
 export function* declarations(namespace: protobuf.NamespaceBase): Generator<protobuf.ReflectionObject> {
   for (const nested of namespace.nestedArray) {
     yield nested;
-    if (nested instanceof protobuf.Namespace || nested instanceof protobuf.Type) yield* declarations(nested);
+    if ('nestedArray' in nested) yield* declarations(nested as protobuf.Namespace);
   }
 }
 
 export function messagesIn(root: protobuf.Root): protobuf.Type[] {
-  return [...declarations(root)].filter((object) => object instanceof protobuf.Type);
+  return [...declarations(root)].filter(isType);
 }
 
 /** Resolves a name as protoc does: in the scope, then in each scope around it. A leading dot means the root. */
@@ -64,19 +69,37 @@ export function resolveRoot(root: protobuf.Root): protobuf.Root {
   return root;
 }
 
-/** As `Root.fromJSON`, with the extensions last: protobufjs gives one whose target is still to come to any namesake. */
-export function rootFromJson(json: protobuf.INamespace): protobuf.Root {
-  const extensions: [path: string[], field: protobuf.Field][] = [];
-  const withoutExtensions = (node: protobuf.INamespace, path: string[]): protobuf.INamespace => {
-    const nested = Object.entries(node.nested ?? {}).flatMap(([name, child]) => {
-      if (!('extend' in child && child.extend)) return [[name, withoutExtensions(child, [...path, name])]];
-      extensions.push([path, protobuf.Field.fromJSON(name, child as protobuf.IField)]);
-      return [];
-    });
-    return node.nested ? { ...node, nested: Object.fromEntries(nested) } : node;
-  };
-  const root = new protobuf.Root();
-  root.addJSON(withoutExtensions(json, []).nested ?? {});
-  for (const [path, field] of extensions) (root.lookup(path) as protobuf.Namespace).add(field);
-  return resolveRoot(root);
+const lastWord = (name: string): string => name.slice(name.lastIndexOf('.') + 1);
+const indexes = new WeakMap<object, Map<string, string[]>>();
+
+/** The full names that end in a word. They are indexed once, since a table may give thousands of short names. */
+function namesEndingIn(word: string, known: ReadonlyMap<string, unknown>): string[] {
+  let index = indexes.get(known);
+  if (index === undefined) {
+    index = new Map();
+    indexes.set(known, index);
+    for (const full of known.keys()) if (!index.get(lastWord(full))?.push(full)) index.set(lastWord(full), [full]);
+  }
+  return index.get(word) ?? [];
+}
+
+/** Finds a declaration by its full name, or by an ending of it that only one has. */
+export function findByName<T>(name: string, known: ReadonlyMap<string, T>, what: string): T {
+  const wanted = name.replace(/^\./, '');
+  if (known.has(wanted)) return known.get(wanted) as T;
+  const namesakes = name.startsWith('.') ? [] : namesEndingIn(lastWord(wanted), known);
+  const endings = namesakes.filter((full) => full.endsWith(`.${wanted}`));
+  // `Status` or `Duration` means the user's own message, not a bundled one that came along.
+  const own = endings.filter((full) => !isBundled(full));
+  const matches = own.length > 0 ? own : endings;
+  if (matches.length === 1) return known.get(matches[0]) as T;
+  if (matches.length > 1) {
+    throw new TagwireError(
+      'bad_schema',
+      `${JSON.stringify(name)} could be ${matches.join(' or ')}; give the full name`,
+    );
+  }
+  const names = [...known.keys()];
+  const hint = suggest(wanted, [...names, ...names.map(lastWord)]);
+  throw new TagwireError('bad_schema', `the schema has no ${what} named ${JSON.stringify(name)}${hint}`);
 }

@@ -1,16 +1,17 @@
 // A default import would show in the declarations, and need `esModuleInterop` of a CommonJS project.
 import type * as protobuf from 'protobufjs';
+import { bytesToJson, jsonToBytes, prepareRoot } from '#backend';
+import { creatorOf } from '#engine';
+import { isRecord } from '../codec/checks.js';
 import { type Codec, CompiledCodec, DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
-import { type Creator, creatorOf } from '../codec/creator.js';
-import { isRecord } from '../codec/encoder.js';
+import type { Creator } from '../codec/creator.js';
 import { encodeError } from '../codec/fault.js';
 import { Chunk } from '../codec/read.js';
 import { written } from '../codec/writer.js';
 import { TagwireError } from '../errors.js';
-import { type Bindings, DIRECTIONS, findByName } from './ids.js';
-import { bytesToJson, jsonToBytes, keepNegativeZero } from './json.js';
-import { checkBytes, type Direction, infoOf, type MessageClass, withInfo } from './message-type.js';
-import { isBundled, messagesIn, nameOf } from './reflection.js';
+import type { Bindings } from './ids.js';
+import { checkBytes, DIRECTIONS, type Direction, infoOf, type MessageClass, withInfo } from './message-type.js';
+import { findByName, isBundled, messagesIn, nameOf } from './reflection.js';
 import { checkProperties, createShapes, defaultsOf } from './shapes.js';
 import { addToJson } from './stringify.js';
 
@@ -46,7 +47,7 @@ export function fromOwnBytes(type: MessageClass, bytes: Uint8Array): unknown {
 export function createSchema(root: protobuf.Root, { ids, replies }: Bindings, { strict = false } = {}): Schema {
   const messages = new Map(messagesIn(root).map((type) => [nameOf(type), type]));
   for (const type of messages.values()) checkProperties(type);
-  keepNegativeZero(root);
+  prepareRoot(root);
 
   const namesById = { toServer: new Map<number, string>(), toClient: new Map<number, string>() };
   for (const [name, own] of ids) {

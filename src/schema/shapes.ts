@@ -1,10 +1,10 @@
 // Turns protobufjs's reflection into the shapes that the codec compiles.
-import protobuf from 'protobufjs';
+import type * as protobuf from 'protobufjs';
 import { SCALARS } from '../codec/scalars.js';
 import type { FieldShape, MessageShape, Scalar } from '../codec/shape.js';
 import { TagwireError } from '../errors.js';
 import { PLAIN_TYPES } from './plain-types.js';
-import { featureOf, nameOf, ownFields, propertyName } from './reflection.js';
+import { featureOf, isType, nameOf, ownFields, propertyName } from './reflection.js';
 
 /** Makes each type's shape once. `prototypeOf` gives the prototype of a type's class. */
 export function createShapes(
@@ -49,9 +49,8 @@ export function createShapes(
 
   function fieldShape(field: protobuf.Field, inPlainValue: boolean): FieldShape {
     const { resolvedType } = field;
-    const isEnum = resolvedType instanceof protobuf.Enum;
-    const type =
-      resolvedType instanceof protobuf.Type ? shapeOf(resolvedType, true) : isEnum ? 'int32' : (field.type as Scalar);
+    const isEnum = resolvedType !== null && !isType(resolvedType);
+    const type = isType(resolvedType) ? shapeOf(resolvedType, true) : isEnum ? 'int32' : (field.type as Scalar);
     const rule = ruleOf(field, inPlainValue);
     const protoName = field.protoName ?? field.name;
     const name = propertyName(protoName);
@@ -62,7 +61,7 @@ export function createShapes(
       type,
       rule,
       oneof: oneofOf(field),
-      key: field instanceof protobuf.MapField ? (field.keyType as Scalar) : undefined,
+      key: field.map ? ((field as unknown as protobuf.MapField).keyType as Scalar) : undefined,
       packed: field.packed && typeof type === 'string' && SCALARS[type].wireType !== 2,
       delimited: field.delimited && !field.map,
       strictUtf8: featureOf(field, 'utf8_validation') === 'VERIFY',
@@ -93,7 +92,7 @@ function ruleOf(field: protobuf.Field, inPlainValue: boolean): FieldShape['rule'
   if (field.repeated) return 'repeated';
   if (field.required) return 'required';
   const implicit = featureOf(field, 'field_presence') === 'IMPLICIT' && !field.partOf;
-  return implicit && !(field.resolvedType instanceof protobuf.Type) ? 'implicit' : 'optional';
+  return implicit && !isType(field.resolvedType) ? 'implicit' : 'optional';
 }
 
 /** A field's `[default = …]`. Code from the first release holds a large 64-bit one rounded, which counts as none. */

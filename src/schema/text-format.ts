@@ -2,7 +2,7 @@
 // and treats required fields as `encode` and `fromJson` do.
 import protobuf from 'protobufjs';
 import textformat from 'protobufjs/ext/textformat.js';
-import { unknownKey } from '../codec/encoder.js';
+import { unknownKey } from '../codec/checks.js';
 import { encodeError, Fault, fail, locate } from '../codec/fault.js';
 import { TagwireError, toError } from '../errors.js';
 import { unknownEnumValue } from './json.js';

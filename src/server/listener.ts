@@ -5,16 +5,25 @@ import { type AddressOptions, addressOf } from '../platform/node/address.js';
 import { bind } from '../platform/node/bind.js';
 import { NodeStream } from '../platform/node/stream.js';
 import { type ServerTlsOptions, TlsIdentity } from '../platform/node/tls.js';
+import { loadWs } from '../platform/node/websocket.js';
 import { WIRE_KEYS, Wire, type WireOptions } from '../wire/wire.js';
 import type { Origin } from './connection.js';
 import type { ServerCore } from './core.js';
 import { shakeHands } from './handshake.js';
 import { withoutMapping } from './proxy-header.js';
+import { originsOf, Upgrader } from './websocket.js';
+
+export interface WebSocketOptions {
+  /** The pages that may connect, such as `https://app.example`; `*` is any. A request with no Origin is admitted. */
+  origins: readonly string[];
+}
 
 export interface ListenOptions extends AddressOptions, WireOptions {
   tls?: ServerTlsOptions | undefined;
   /** Demand a PROXY header, version 1 or 2. Whoever can reach the port can then claim any address. */
   proxyProtocol?: boolean | undefined;
+  /** Take WebSockets in place of plain sockets. It needs the `ws` package. */
+  websocket?: WebSocketOptions | undefined;
 }
 
 /** An address that a server listens on. */
@@ -41,10 +50,15 @@ export class Acceptor {
   /** How to give up on each socket that is in its handshake. */
   readonly #shaking = new Set<(error: TagwireError) => void>();
   #identity: TlsIdentity | undefined;
+  #upgrader: Upgrader | undefined = undefined;
   #servers: Server[] = [];
 
   constructor(core: ServerCore, options: ListenOptions) {
-    checkKeys(options, ['host', 'port', 'path', 'keepAliveMs', 'tls', 'proxyProtocol', ...WIRE_KEYS], 'listen');
+    checkKeys(
+      options,
+      ['host', 'port', 'path', 'keepAliveMs', 'tls', 'proxyProtocol', 'websocket', ...WIRE_KEYS],
+      'listen',
+    );
     this.#core = core;
     this.#options = options;
     this.#wire = new Wire(options, 'toClient');
@@ -52,7 +66,9 @@ export class Acceptor {
   }
 
   async listen(): Promise<Listener> {
-    const { log } = this.#core;
+    const { log, limits } = this.#core;
+    const { websocket } = this.#options;
+    if (websocket) this.#upgrader = new Upgrader(originsOf(websocket), limits, await loadWs());
     this.#servers = await bind(addressOf(this.#options), (socket) => this.#accept(socket));
     for (const server of this.#servers) {
       server.on('error', (err) =>
@@ -70,7 +86,7 @@ export class Acceptor {
 
   #accept(socket: Socket): void {
     const origin = originOf(socket);
-    if (this.#identity || this.#options.proxyProtocol) this.#shakeHands(socket, origin);
+    if (this.#identity || this.#upgrader || this.#options.proxyProtocol) this.#shakeHands(socket, origin);
     else this.#core.open(NodeStream.ofOwnSocket(socket), this.#wire, origin);
   }
 
@@ -93,10 +109,11 @@ export class Acceptor {
       if (end()) core.turnAway(socket, origin, error);
     };
     const ms = core.limits.handshakeTimeoutMs;
-    const late = (): void => giveUp(peerError('handshake_timeout', `the PROXY header or TLS took over ${ms} ms`));
+    const steps = this.#upgrader ? 'the PROXY header, TLS or WebSocket upgrade' : 'the PROXY header or TLS';
+    const late = (): void => giveUp(peerError('handshake_timeout', `${steps} took over ${ms} ms`));
     const timer = ms < Infinity ? clock.setTimer(late, ms) : undefined;
     this.#shaking.add(giveUp);
-    shakeHands(socket.on('error', ignore), origin, proxyProtocol, this.#identity).then(
+    shakeHands(socket.on('error', ignore), origin, proxyProtocol, this.#identity, this.#upgrader).then(
       (stream) => (end() ? core.open(NodeStream.ofOwnSocket(stream), this.#wire, origin) : stream.destroy()),
       (thrown) => giveUp(thrown instanceof TagwireError ? thrown : peerError('tls_failed', toError(thrown).message)),
     );

@@ -1,46 +1,19 @@
-import { execFile, spawnSync } from 'node:child_process';
-import { mkdtempSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { spawnSync } from 'node:child_process';
 import { StatusError } from 'tagwire';
 import { ZombieSighting, ZombieType } from 'tagwire/zombie';
-import { afterAll, describe, expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { Note } from '../support/messages.js';
-import { needs } from '../support/programs.js';
 import { serve, until } from '../support/sockets.js';
 import { root } from '../support/typescript.js';
+import { built, run } from './support.js';
 
-const readme = readFileSync(join(root, 'clients/README.md'), 'utf8');
-const folder = mkdtempSync(join(tmpdir(), 'tagwire-senders-'));
-for (const name of ['proto', 'clients']) symlinkSync(join(root, name), join(folder, name), 'junction');
-afterAll(() => rmSync(folder, { recursive: true }));
-
-const run = (command, args, cwd) =>
-  new Promise((resolve) => {
-    execFile(command, args, { cwd }, (error, stdout, stderr) => resolve({ status: error?.code ?? 0, stdout, stderr }));
-  });
-
-const PROBES = {
-  Python: ['python3-protobuf', '/usr/bin/python3 -c "import google.protobuf"'],
-  Java: ['a JDK with libprotobuf-java', 'command -v javac && test -f /usr/share/java/protobuf.jar'],
-  Go: [
-    "Go with Debian's protobuf",
-    'command -v go protoc-gen-go && test -d /usr/share/gocode/src/google.golang.org/protobuf',
-  ],
-};
-const builds = {};
-
-/** Builds a sender with the README's own commands, once, and gives a function that runs the last of them. */
+/** Gives a function that runs a language's sender. */
 async function sender(context, language) {
   if (language === 'Node') {
     return (...args) => run(process.execPath, ['--import', 'tsx', 'clients/node/send.ts', ...args], root);
   }
-  needs(context, 'protoc', 'protoc', '--version');
-  needs(context, PROBES[language][0], 'sh', '-c', PROBES[language][1]);
-  const [, build, last] = new RegExp(`## ${language}\\n\\n\`\`\`sh\\n([^\`]*)\\n(.*)\\n\`\`\``).exec(readme);
-  builds[language] ??= run('sh', ['-ec', build], folder);
-  expect(await builds[language]).toMatchObject({ status: 0 });
-  return (...args) => run('sh', ['-c', `${last} "$@"`, 'sh', ...args], folder);
+  const command = await built(context, language);
+  return (...args) => run('sh', ['-c', `${command} "$@"`, 'sh', ...args]);
 }
 
 async function tracker(listen = {}, handler = () => {}) {

@@ -1,4 +1,5 @@
 // `npm run conformance`: runs Google's suite against the message classes. Further arguments go to the runner.
+// It runs twice: with the compiled codec, and with the one for where code cannot be compiled from strings.
 import { spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync } from 'node:fs';
 import { createRequire } from 'node:module';
@@ -45,12 +46,12 @@ const options = [
   ['--failure_list', join(here, 'unsupported.txt')],
   ['--output_dir', cache],
 ].flat();
-const { status, error } = spawnSync(
-  command,
-  [...first, ...options, ...process.argv.slice(2), join(here, 'testee.mjs')],
-  {
-    stdio: 'inherit',
-  },
-);
-if (error) stop(`The conformance runner did not start: ${error.message}`);
-process.exitCode = status ?? 1;
+const testee = join(here, 'testee.mjs');
+for (const flag of ['', '--disallow-code-generation-from-strings']) {
+  console.error(`\n== node ${flag}`);
+  const env = { ...process.env, NODE_OPTIONS: `${process.env.NODE_OPTIONS ?? ''} ${flag}` };
+  const args = [...first, ...options, ...process.argv.slice(2), testee];
+  const { status, error } = spawnSync(command, args, { stdio: 'inherit', env });
+  if (error) stop(`The conformance runner did not start: ${error.message}`);
+  process.exitCode ||= status ?? 1;
+}

@@ -1,4 +1,3 @@
-import type { TcpSocketConnectOpts } from 'node:net';
 import { checkMs, TagwireError } from '../../errors.js';
 
 export const DEFAULT_PORT = 9999;
@@ -14,7 +13,7 @@ export interface AddressOptions {
   keepAliveMs?: number | undefined;
 }
 
-type TcpOptions = Pick<TcpSocketConnectOpts, 'noDelay' | 'keepAlive' | 'keepAliveInitialDelay'>;
+type TcpOptions = { noDelay: boolean; keepAlive: boolean; keepAliveInitialDelay: number };
 
 export interface Address extends AddressOptions {
   port: number;

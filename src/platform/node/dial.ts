@@ -1,15 +1,14 @@
 import { once } from 'node:events';
 import { connect, isIP, type Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import type { ConnectionOptions } from 'node:tls';
 import { ignore, printable, TagwireError } from '../../errors.js';
 import type { Transport } from '../types.js';
 import { type Address, showAddress, tcpOptionsOf } from './address.js';
 import { checkAuthority } from './authority.js';
+import type { ClientTlsOptions } from './client-tls.js';
 import { NodeStream } from './stream.js';
 
-/** Node's TLS options. The server's certificate is verified unless they say otherwise. */
-export type ClientTlsOptions = Omit<ConnectionOptions, 'host' | 'port' | 'path' | 'socket'>;
+export type { ClientTlsOptions };
 
 /** Opens a stream to the server. Rejects with `connect_failed`. */
 export type Dial = (signal: AbortSignal) => Promise<Duplex>;

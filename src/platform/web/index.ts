@@ -4,22 +4,56 @@ const [encoder, decoder] = [new TextEncoder(), new TextDecoder('utf-8', { ignore
 const strictDecoder = new TextDecoder('utf-8', { fatal: true });
 const tagOf = (value: unknown): string => Object.prototype.toString.call(value);
 
+let turns: { port: { postMessage(value: unknown): void }; callbacks: (() => void)[] } | undefined;
+
 /** A message, since a timer waits 4 ms once nested, and far longer in a hidden tab. */
 function nextTurn(callback: () => void): void {
-  const { port1, port2 } = new MessageChannel();
-  port1.addEventListener('message', () => {
-    port1.close();
-    callback();
-  });
-  port1.start();
-  port2.postMessage(undefined);
+  if (turns === undefined) {
+    const { port1, port2 } = new MessageChannel();
+    const callbacks: (() => void)[] = [];
+    turns = { port: port2, callbacks };
+    port1.addEventListener('message', () => {
+      try {
+        callbacks.shift()?.();
+      } finally {
+        // An open port would keep a test runner's process alive.
+        if (callbacks.length === 0) {
+          port1.close();
+          turns = undefined;
+        }
+      }
+    });
+    port1.start();
+  }
+  turns.callbacks.push(callback);
+  turns.port.postMessage(undefined);
+}
+
+interface WebTimer {
+  readonly id: unknown;
+  isCleared: boolean;
+}
+
+/**
+ * In a hidden tab, Chromium runs a timer that timers have set five times over only once a minute, which would stop
+ * heartbeats. Calling back from a message breaks that chain.
+ */
+function setTimer(callback: () => void, ms: number): WebTimer {
+  const timer = { id: setTimeout(() => nextTurn(() => timer.isCleared || callback()), ms), isCleared: false };
+  return timer;
+}
+
+function clearTimer(timer: WebTimer | undefined): void {
+  if (timer === undefined) return;
+  timer.isCleared = true;
+  clearTimeout(timer.id as number);
 }
 
 const web: Platform = {
   clock: {
     now: () => performance.now(),
-    setTimer: (callback, ms) => setTimeout(callback, ms),
-    clearTimer: (timer) => clearTimeout(timer as number),
+    setTimer,
+    clearTimer,
     nextTurn,
     endOfTick: (callback) => queueMicrotask(callback),
     afterMicrotasks: nextTurn,

@@ -1,0 +1,23 @@
+#!/bin/sh
+# Lints and type-checks the Python and Go code. It needs protoc, protoc-gen-go, ruff, mypy with types-protobuf, Go with
+# Debian's protobuf runtime, and its go-staticcheck.
+set -eu
+cd "$(dirname "$0")/.."
+out=.scratch/check
+rm -rf $out && mkdir -p $out/python $out/go/src
+cp -r clients/go/* $out/go/src/
+protoc -I proto -I clients/scenarios -I examples/lobby/proto --python_out=$out/python --pyi_out=$out/python \
+  kotancode/zombie.proto tagwire/v1/control.proto tagwire/v1/options.proto scenario.proto lobby.proto
+protoc -I proto -I clients/scenarios --go_out=$out/go/src \
+  kotancode/zombie.proto tagwire/v1/control.proto tagwire/v1/options.proto scenario.proto
+
+python=$(find clients/python examples/lobby -name "*.py")
+ruff check --config clients/python/ruff.toml $python
+ruff format --config clients/python/ruff.toml --check $python
+MYPYPATH=$out/python mypy --config-file clients/python/mypy.ini --cache-dir=$out/mypy $python
+
+test -z "$(gofmt -l clients/go | tee /dev/stderr)"
+mkdir $out/go/src/send && mv $out/go/src/send.go $out/go/src/send/
+export GO111MODULE=off GOPATH="$PWD/$out/go:/usr/share/gocode"
+go vet tagwire driver send
+go-staticcheck tagwire driver send

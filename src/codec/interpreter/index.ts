@@ -1,0 +1,25 @@
+// The codec for where code cannot be compiled from strings. It walks the shapes, and gives the same values, bytes and
+// errors as the compiled one.
+import type { Creator } from '../creator.js';
+import type { Decoder } from '../decoder.js';
+import type { Encoder } from '../encoder.js';
+import type { MessageShape } from '../shape.js';
+import { create } from './create.js';
+import { decode } from './decode.js';
+import { encode } from './encode.js';
+
+/** A page never tries, since a strict one would report the attempt. */
+export const canCompile: boolean = false;
+
+export function creatorOf(shape: MessageShape): Creator {
+  return (init, depth) => create(shape, init, depth) as object;
+}
+
+export function decoderOf(shape: MessageShape): Decoder {
+  return (bytes, view, position, end, depth, endTag, earlier) =>
+    decode(shape, { bytes, view, position }, end, depth, endTag, earlier);
+}
+
+export function encoderOf(shape: MessageShape): Encoder {
+  return (writer, message, depth) => encode(shape, writer, message, depth);
+}

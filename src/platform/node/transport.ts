@@ -1,0 +1,21 @@
+// `#transport` on Node: a socket, or with `url` a WebSocket.
+import { TagwireError } from '../../errors.js';
+import type { Transport } from '../types.js';
+import { refuseStartTls, type TargetOptions, type TransportLimits, urlOf } from '../websocket.js';
+import { addressOf } from './address.js';
+import { dialerOf, transportOf } from './dial.js';
+import { webSocketDialer } from './websocket.js';
+
+export function transportFor(options: TargetOptions, { maxFrameBytes }: TransportLimits): Transport {
+  if (options.url === undefined) {
+    const address = addressOf(options);
+    return transportOf(address, dialerOf(address, options.tls));
+  }
+  const url = urlOf(options);
+  const isSecure = url.protocol === 'wss:';
+  if (options.tls && !isSecure) throw new TagwireError('bad_option', 'tls needs a url that starts with wss://');
+  const port = Number(url.port || (isSecure ? 443 : 80));
+  const address = addressOf({ host: url.hostname, port, keepAliveMs: options.keepAliveMs });
+  const dial = webSocketDialer(url, dialerOf(address, options.tls || isSecure), maxFrameBytes);
+  return { ...transportOf(address, dial), halfCloses: false, startTls: refuseStartTls };
+}

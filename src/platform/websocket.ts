@@ -1,0 +1,52 @@
+// What both adapters know of WebSockets. Binary messages carry the same bytes as a TCP stream, cut anywhere.
+import { peerError, printable, TagwireError } from '../errors.js';
+
+/** The options of `connect` that say how to reach the server. */
+export interface TargetOptions {
+  url?: string | URL | undefined;
+  host?: string | undefined;
+  port?: number | undefined;
+  path?: string | undefined;
+  tls?: boolean | object | undefined;
+  keepAliveMs?: number | undefined;
+}
+
+export interface TransportLimits {
+  readonly maxFrameBytes: number;
+  readonly maxBufferedBytes: number;
+}
+
+/** `base` is the page's address, against which a relative URL is resolved. */
+export function urlOf(options: TargetOptions, base?: string): URL {
+  const other = (['host', 'port', 'path'] as const).find((name) => options[name] !== undefined);
+  if (other) throw new TagwireError('bad_option', `give either url or ${other}, and not both`);
+  let url: URL | undefined;
+  try {
+    url = new URL(options.url || 'none:', base);
+    url.protocol = url.protocol.replace(/^http/, 'ws');
+    url.hash = '';
+  } catch {
+    // Refused below. The text is not shown, since it may hold a token.
+  }
+  if (url?.protocol === 'ws:' || url?.protocol === 'wss:') return url;
+  throw new TagwireError('bad_option', 'url must start with ws:// or wss://, as in wss://example.com:8443');
+}
+
+/** It leaves out the URL's password and query. */
+export function connectFailed(url: URL, why: string, cause?: unknown): TagwireError {
+  return new TagwireError('connect_failed', `cannot connect to ${url.origin}${url.pathname}: ${why}`, { cause });
+}
+
+export function textMessage(): TagwireError {
+  return peerError('bad_websocket', 'a text message came; send frames in binary messages');
+}
+
+/** The error for a close code, unless the other side simply ended or left. */
+export function closeError(code: number, reason: string): Error | undefined {
+  if (code === 1000 || code === 1001 || code === 1005) return undefined;
+  return new Error(`the WebSocket closed with code ${code}${reason && `: ${printable(reason)}`}`);
+}
+
+export async function refuseStartTls(): Promise<never> {
+  throw new TagwireError('tls_failed', 'a WebSocket cannot start TLS in band; connect to a wss:// url');
+}
