@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { type Delivery, FAILED } from '../dispatch/delivery.js';
+import { type Delivery, FLAGS } from '../dispatch/delivery.js';
 import type { Task } from '../dispatch/running.js';
 import { countsOf } from '../dispatch/stats.js';
 import { printable, TagwireError } from '../errors.js';
@@ -20,6 +20,8 @@ import {
   type TaskList,
   type TypeSnapshot,
 } from './snapshot.js';
+
+const { FAILED } = FLAGS;
 
 const PULSE_MS = 50;
 const LONGEST_TEXT = 500;

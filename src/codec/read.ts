@@ -12,12 +12,14 @@ export class Chunk {
   readonly view: DataView;
   readonly memory: ArrayBufferLike;
   readonly #offset: number;
+  readonly #heldBytes: number;
   #holders = 0;
 
   constructor(bytes: Uint8Array) {
     this.bytes = asBytes(bytes);
     this.memory = bytes.buffer;
     this.#offset = bytes.byteOffset;
+    this.#heldBytes = this.memory.byteLength + BUFFER_OVERHEAD;
     this.view = new DataView(this.memory, this.#offset, bytes.length);
   }
 
@@ -34,12 +36,12 @@ export class Chunk {
 
   /** One more thing keeps it in memory. Returns the bytes to charge for that: the whole buffer, for the first. */
   retain(): number {
-    return this.#holders++ === 0 ? this.memory.byteLength + BUFFER_OVERHEAD : 0;
+    return this.#holders++ === 0 ? this.#heldBytes : 0;
   }
 
   /** Returns the bytes that this frees. */
   release(): number {
-    return --this.#holders === 0 ? this.memory.byteLength + BUFFER_OVERHEAD : 0;
+    return --this.#holders === 0 ? this.#heldBytes : 0;
   }
 }
 

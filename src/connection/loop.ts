@@ -20,6 +20,8 @@ export type Verdict = 'in_turn' | 'answer' | 'done';
 /** Why the loop stopped: it needs bytes, it may decode no more, or it will look again after the promise callbacks. */
 type Stop = 'starved' | 'blocked' | 'deferred';
 
+const { order: ORDER, time_slice: TIME_SLICE } = PAUSES;
+
 /** A large read is let in only while the budget would be under a quarter used with this much more. */
 const LARGE_READ_ROOM = 1024 * 1024;
 /** Smaller frames gain nothing from large reads, since few of them lie across two. */
@@ -69,7 +71,7 @@ export class Loop implements Runnable {
 
   /** Whether frames that were decoded have yet to start. */
   get hasWaiting(): boolean {
-    return this.#backlog !== undefined || this.#inbox.isPausedBy(PAUSES.order);
+    return this.#backlog !== undefined || this.#inbox.isPausedBy(ORDER);
   }
 
   /** While it does not read, the time is not the peer's. */
@@ -89,13 +91,13 @@ export class Loop implements Runnable {
     // A stream may give any number of reads with no promise callback between them.
     this.run(!this.#willLookAhead);
     // Node would go on to read a flood 32 times in this turn.
-    if (bytes.length >= ALLOWANCE && this.#inbox.isPausedBy(PAUSES.time_slice)) this.#setReading(false);
+    if (bytes.length >= ALLOWANCE && this.#inbox.isPausedBy(TIME_SLICE)) this.#setReading(false);
     if (bytes.length < (this.#position - before) * LARGE_FRAME || this.#stop !== 'starved') return false;
     return this.#inbox.isReady && this.#inbox.dispatcher.budget.fits(LARGE_READ_ROOM, 1 / 4);
   }
 
   resume(): void {
-    this.#inbox.resume(PAUSES.time_slice);
+    this.#inbox.resume(TIME_SLICE);
   }
 
   stopRateLimit(): void {
@@ -196,10 +198,9 @@ export class Loop implements Runnable {
 
   #yields(): boolean {
     const inbox = this.#inbox;
-    if (inbox.isPausedBy(PAUSES.time_slice) || (this.#backlog === undefined && this.#input.buffered === 0))
-      return false;
+    if (inbox.isPausedBy(TIME_SLICE) || (this.#backlog === undefined && this.#input.buffered === 0)) return false;
     if (inbox.dispatcher.slice.mayContinue(this)) return false;
-    inbox.pause(PAUSES.time_slice);
+    inbox.pause(TIME_SLICE);
     return true;
   }
 
@@ -210,7 +211,7 @@ export class Loop implements Runnable {
   #defer(): boolean {
     const inbox = this.#inbox;
     if (this.#backlog !== undefined) return false;
-    if (inbox.awaitsHandler ? this.#input.buffered === 0 : inbox.isPausedBy(PAUSES.order) === false) return false;
+    if (inbox.awaitsHandler ? this.#input.buffered === 0 : inbox.isPausedBy(ORDER) === false) return false;
     if (this.#willLookAhead === false) this.#lookAheadLater();
     return true;
   }
@@ -227,7 +228,7 @@ export class Loop implements Runnable {
   #mayLookAhead(): boolean {
     const inbox = this.#inbox;
     const { awaitsAnswer } = this.#link;
-    if (inbox.isPausedBy(awaitsAnswer ? PAUSES.tls : PAUSES.tls | PAUSES.time_slice)) return false;
+    if (inbox.isPausedBy(awaitsAnswer ? PAUSES.tls : PAUSES.tls | TIME_SLICE)) return false;
     if ((this.#backlog?.weight ?? 0) + inbox.openFlushes * OVERHEAD < ALLOWANCE) return true;
     const objects = (this.#backlog?.size ?? 0) + inbox.openFlushes;
     const isUrgent = inbox.heldBytes < URGENT_REACH && (inbox.dispatcher.hasImmediate || this.#link.mayBeCancelled);

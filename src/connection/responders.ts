@@ -1,11 +1,13 @@
 // The two ways in which a connection answers a message.
-import { type Delivery, REPLIED, STREAMING } from '../dispatch/delivery.js';
+import { type Delivery, FLAGS } from '../dispatch/delivery.js';
 import type { Reply } from '../dispatch/reply.js';
 import type { Responder } from '../dispatch/responder.js';
 import { idOf, type MessageType } from '../schema/message-type.js';
 import { RESULT } from '../wire/control.js';
 import type { Frame, Status } from '../wire/frame.js';
 import type { Link } from './link.js';
+
+const { REPLIED, STREAMING } = FLAGS;
 
 const linkOf = (delivery: Delivery): Link => delivery.inbox.owner as Link;
 

@@ -1,22 +1,21 @@
 import { clock } from '#platform';
 import { Channel } from '../channel/channel.js';
-import type { Place } from '../channel/line.js';
 import type { TagwireError } from '../errors.js';
 import type { Timer } from '../platform/types.js';
 import type { MessageType } from '../schema/message-type.js';
-import { BatchContext, BatchEntry, type Thrown } from './batch.js';
+import { BatchContext, BatchEntry } from './batch.js';
 import { Consumer } from './consumer.js';
 import type { Delivery } from './delivery.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { BatchHandler } from './handler.js';
 import { Inbox } from './inbox.js';
-import { isThenable, RunningTasks, type Task } from './running.js';
+import { RunningTasks } from './running.js';
 import type { Settings } from './settings.js';
 
 /** Runs a type's batch handler. One connection's messages, or one key's, are never in two batches at once. */
 export class Batcher extends Consumer {
   readonly takesRuns = true;
-  readonly running: RunningTasks;
+  readonly running: RunningTasks<Delivery[]>;
 
   readonly #original: BatchHandler<unknown, unknown>;
   #handler: BatchHandler<unknown, unknown>;
@@ -24,6 +23,8 @@ export class Batcher extends Consumer {
   readonly #fullSize: number;
   /** The connections or keys in running batches; only kept where batches can overlap and order matters. */
   readonly #taken: Set<unknown> | undefined;
+  /** What each running batch's handler was given. */
+  readonly #items = new Map<Delivery[], BatchEntry[]>();
   #busy = 0;
   /** Whether what is in the channel has waited long enough. */
   #due = false;
@@ -33,7 +34,9 @@ export class Batcher extends Consumer {
   constructor(dispatcher: Dispatcher, type: MessageType, settings: Settings, handler: BatchHandler<unknown, unknown>) {
     super(dispatcher, type, settings);
     this.#original = this.#handler = handler;
-    this.running = new RunningTasks(settings.timeoutMs);
+    this.running = new RunningTasks(settings.timeoutMs, (batch, value, hasFailed) =>
+      this.#finish(batch, value, hasFailed),
+    );
     this.#channel = new Channel(settings.capacity);
     this.#fullSize = Math.min(settings.maxSize, settings.capacity);
     this.#taken = settings.concurrency > 1 && settings.ordering !== 'none' ? new Set() : undefined;
@@ -105,29 +108,23 @@ export class Batcher extends Consumer {
   #run(batch: Delivery[]): void {
     const items = new Array<BatchEntry>(batch.length);
     for (let index = 0; index < batch.length; index++) items[index] = new BatchEntry(batch[index]);
-    let result: unknown;
-    let task: Place<Task> | undefined;
+    this.#items.set(batch, items);
     this.#busy++;
-    try {
-      // A copy, since the handler may sort or empty its array.
-      result = this.#handler(items.slice(), new BatchContext(batch[0]));
-      if (isThenable(result)) task = this.running.add(batch);
-    } catch (thrown) {
-      result = Promise.reject(thrown);
-    }
-    const finish = (failure: Thrown | undefined): void => {
-      if (task !== undefined) this.running.delete(task);
-      BatchEntry.settle(items, failure);
-      this.#busy--;
-      if (this.#taken !== undefined) for (const delivery of batch) this.#taken.delete(this.#laneOf(delivery));
-      Inbox.releaseAll(batch);
-      if (this.#channel.size >= this.#fullSize) this.#start();
-      else if (this.#due) this.#makeDue();
-    };
-    Promise.resolve(result).then(
-      () => finish(undefined),
-      (error) => finish({ error }),
+    // A copy, since the handler may sort or empty its array.
+    this.running.add(
+      batch,
+      new Promise((resolve) => resolve(this.#handler(items.slice(), new BatchContext(batch[0])))),
     );
+  }
+
+  #finish(batch: Delivery[], error: unknown, hasFailed: boolean): void {
+    BatchEntry.settle(this.#items.get(batch) as BatchEntry[], hasFailed ? { error } : undefined);
+    this.#items.delete(batch);
+    this.#busy--;
+    if (this.#taken !== undefined) for (const delivery of batch) this.#taken.delete(this.#laneOf(delivery));
+    Inbox.releaseAll(batch);
+    if (this.#channel.size >= this.#fullSize) this.#start();
+    else if (this.#due) this.#makeDue();
   }
 
   protected extract(matches: (delivery: Delivery) => boolean): Delivery[] {

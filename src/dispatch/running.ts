@@ -8,17 +8,33 @@ export function isThenable(value: unknown): value is PromiseLike<unknown> {
   return typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function';
 }
 
-/** A handler that has returned a promise, until that settles. */
-export class Task implements Timed {
-  /** Its message, or its batch. The first one's signal is the handler's. */
-  readonly work: Delivery | Delivery[];
-  readonly #tasks: RunningTasks;
-  #startedAt: number | undefined;
+type Work = Delivery | Delivery[];
+/** `value` is what the promise resolved or rejected with. */
+type OnSettled<W> = (work: W, value: unknown, hasFailed: boolean) => void;
 
-  constructor(tasks: RunningTasks, work: Delivery | Delivery[]) {
-    this.work = work;
+/** How many finished tasks a type keeps for its next promises. */
+const MOST_SPARE = 256;
+
+/** Awaits one handler's promise at a time. It is used again, since making its callbacks costs as much as a message. */
+export class Task<W extends Work = Work> implements Timed {
+  readonly #tasks: RunningTasks<W>;
+  #work: W | undefined = undefined;
+  #startedAt: number | undefined = undefined;
+  #deadline: Place<Timed> | undefined = undefined;
+  readonly #onResolved = (value: unknown): void => this.#settle(value, false);
+  readonly #onRejected = (thrown: unknown): void => this.#settle(thrown, true);
+
+  constructor(tasks: RunningTasks<W>) {
     this.#tasks = tasks;
-    this.#startedAt = tasks.timeoutMs < Infinity ? clock.now() : undefined;
+  }
+
+  get isRunning(): boolean {
+    return this.#work !== undefined;
+  }
+
+  /** Its message, or its batch. The first one's signal is the handler's. */
+  get work(): W {
+    return this.#work as W;
   }
 
   /** Without a timeout, it is the time of the first look, since reading the clock for each task would cost too much. */
@@ -27,56 +43,78 @@ export class Task implements Timed {
     return this.#startedAt;
   }
 
+  start(work: W, promise: Promise<unknown>, deadlines: DeadlineList<Timed> | undefined): void {
+    promise.then(this.#onResolved, this.#onRejected);
+    this.#work = work;
+    this.#startedAt = deadlines === undefined ? undefined : clock.now();
+    this.#deadline = deadlines?.add(this);
+  }
+
+  #settle(value: unknown, hasFailed: boolean): void {
+    const work = this.#work as W;
+    this.#work = undefined;
+    this.#deadline?.line?.leave(this.#deadline);
+    this.#tasks.finish(this, work, value, hasFailed);
+  }
+
   expire(): void {
-    const tasks = this.#tasks;
-    tasks.giveUp(this, peerError('timeout', `the handler took longer than timeoutMs, ${tasks.timeoutMs} ms`));
-  }
-}
-
-/** One type's unsettled handlers. */
-export class RunningTasks {
-  readonly timeoutMs: number;
-  /** Its timer outlasts the tasks, so that quick handlers do not set one each. */
-  readonly #inTime: DeadlineList<Task>;
-  readonly #overdue = new Set<Task>();
-
-  constructor(timeoutMs: number) {
-    this.timeoutMs = timeoutMs;
-    this.#inTime = new DeadlineList(timeoutMs);
+    this.giveUp(peerError('timeout', `the handler took longer than timeoutMs, ${this.#tasks.timeoutMs} ms`));
   }
 
-  add(work: Task['work']): Place<Task> {
-    return this.#inTime.add(new Task(this, work));
-  }
-
-  delete(place: Place<Task>): void {
-    if (place.line === undefined) this.#overdue.delete(place.value);
-    else this.#inTime.leave(place);
-  }
-
-  /** The oldest first. */
-  list(): Task[] {
-    const tasks = [...this.#overdue, ...this.#inTime.toArray()];
-    // A task with no timeout gets its start time from being looked at.
-    return tasks.filter(({ startedAt }) => startedAt >= 0);
-  }
-
-  interrupt(error: TagwireError): void {
-    while (this.#inTime.size > 0) this.giveUp(this.#inTime.shift() as Task, error);
-  }
-
-  close(): void {
-    this.#inTime.stopTimer();
-  }
-
-  /** Fails a task's messages and aborts its signal. It keeps its place until its promise settles. */
-  giveUp(task: Task, error: TagwireError): void {
-    this.#overdue.add(task);
-    const deliveries = [task.work].flat();
+  /** Fails its messages and aborts its signal. It stays busy until its promise settles. */
+  giveUp(error: TagwireError): void {
+    const deliveries = [this.work].flat() as Delivery[];
+    this.#deadline?.line?.leave(this.#deadline);
     for (const delivery of deliveries) {
       if (error.code === 'timeout') delivery.inbox.fail(delivery, error, error.code);
       else delivery.inbox.cancel(delivery, error);
     }
     deliveries[0].abort(error);
+  }
+}
+
+/** One type's unsettled handlers. */
+export class RunningTasks<W extends Work> {
+  readonly timeoutMs: number;
+  readonly #onSettled: OnSettled<W>;
+  /** Its timer outlasts the tasks, so that quick handlers do not set one each. */
+  readonly #deadlines: DeadlineList<Timed> | undefined;
+  readonly #all = new Set<Task<W>>();
+  readonly #spare: Task<W>[] = [];
+
+  constructor(timeoutMs: number, onSettled: OnSettled<W>) {
+    this.timeoutMs = timeoutMs;
+    this.#onSettled = onSettled;
+    this.#deadlines = timeoutMs < Infinity ? new DeadlineList(timeoutMs) : undefined;
+  }
+
+  add(work: W, promise: Promise<unknown>): void {
+    (this.#spare.pop() ?? this.#create()).start(work, promise, this.#deadlines);
+  }
+
+  #create(): Task<W> {
+    const task = new Task(this);
+    this.#all.add(task);
+    return task;
+  }
+
+  finish(task: Task<W>, work: W, value: unknown, hasFailed: boolean): void {
+    if (this.#spare.length < MOST_SPARE) this.#spare.push(task);
+    else this.#all.delete(task);
+    this.#onSettled(work, value, hasFailed);
+  }
+
+  /** The oldest first. One with no timeout gets its start time from this. */
+  list(): Task[] {
+    const running = [...this.#all].filter((task) => task.isRunning && task.startedAt >= 0);
+    return running.sort((a, b) => a.startedAt - b.startedAt) as unknown as Task[];
+  }
+
+  interrupt(error: TagwireError): void {
+    for (const task of this.list()) task.giveUp(error);
+  }
+
+  close(): void {
+    this.#deadlines?.stopTimer();
   }
 }

@@ -1,10 +1,12 @@
-import { Delivery, STREAMING } from '../dispatch/delivery.js';
+import { Delivery, FLAGS } from '../dispatch/delivery.js';
 import { isThenable } from '../dispatch/running.js';
 import { StatusError } from '../errors.js';
 import { Call } from '../gen/index.js';
 import { infoOf } from '../schema/message-type.js';
 import type { ServerLink } from './server-link.js';
 import { Stream, type StreamHandler } from './stream.js';
+
+const { STREAMING } = FLAGS;
 
 /** What a stream's own objects and a small generator take. */
 const STREAM_BYTES = 2048;

@@ -2,7 +2,7 @@ import { Heartbeats } from '../connection/heartbeats.js';
 import type { Endpoint } from '../connection/link.js';
 import { OutputPool } from '../connection/output-pool.js';
 import { Deadlines } from '../dispatch/deadlines.js';
-import { type Delivery, OPENED } from '../dispatch/delivery.js';
+import { type Delivery, FLAGS } from '../dispatch/delivery.js';
 import { Dispatcher } from '../dispatch/dispatcher.js';
 import { callHook, reportFailure } from '../dispatch/failures.js';
 import type { Failure } from '../dispatch/handler.js';
@@ -23,6 +23,8 @@ import type { ServerOptions } from './options.js';
 import { Registry } from './registry.js';
 import { ServerLink } from './server-link.js';
 import { Sweep } from './sweep.js';
+
+const { OPENED } = FLAGS;
 
 /** How tagwire's own tools watch a server beside the application's hooks. */
 export interface Observer {
