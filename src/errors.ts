@@ -38,7 +38,8 @@ export type CloseReason =
   | 'frame_timeout'
   | 'handshake_timeout'
   | 'idle_timeout'
-  | 'claim_timeout';
+  | 'claim_timeout'
+  | 'claim_lost';
 
 /** Every code that tagwire itself puts on an error. docs/errors.md says who is at fault for each. */
 export type ErrorCode =
@@ -57,6 +58,8 @@ export type ErrorCode =
   | 'stale_code'
   | 'id_changed'
   | 'missing_package'
+  | 'not_connected'
+  | 'unavailable'
   | 'nats_failed'
   | 'nats_mismatch'
   | 'too_large_for_nats'

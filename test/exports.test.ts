@@ -28,11 +28,14 @@ const EXPORTS = {
   './runtime': { values: 'restoreSchema', types: 'MessageClass Schema StoredSchema' },
   './json': { values: '', types: '' },
   './admin': { values: 'startAdmin', types: 'Admin AdminOptions' },
-  './cluster': { values: 'startCluster', types: 'ClusterOptions ClusterPrimary ClusterStats ClusterWorker' },
+  './cluster': {
+    values: 'localFleet startCluster',
+    types: 'ClusterOptions ClusterPrimary ClusterStats ClusterWorker Fleet RemoteConnection RemoteGroup',
+  },
   './nats': {
     values: 'connectGateway connectWorker',
-    types: `ForwardOptions Gateway NatsOptions Recipient RemoteGroup Sender Worker
-      WorkerBatchItem WorkerContext WorkerOptions`,
+    types: `AnswerContext AnswerOptions DelegateOptions Fleet ForwardOptions Gateway NatsOptions Recipient
+      RemoteConnection RemoteGroup Sender Worker WorkerBatchItem WorkerContext WorkerOptions`,
   },
 };
 

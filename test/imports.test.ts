@@ -14,6 +14,7 @@ const ROWS = [
   ['dispatch'],
   ['connection'],
   ['server', 'client'],
+  ['fleet'],
   ['admin', 'nats', 'codegen', 'testing'],
   ['cluster'],
   ['cli', 'index', 'zombie'],

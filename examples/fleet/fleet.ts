@@ -1,5 +1,8 @@
 // A GPS fleet's server. Devices need only plain frames; operators use tagwire's client. main.ts runs it.
-import { createServer, reply, StatusError, TagwireError } from 'tagwire';
+// serve.ts runs the same handlers in several processes.
+import { randomInt } from 'node:crypto';
+import { createServer, reply, type Server, StatusError, TagwireError } from 'tagwire';
+import { type Fleet, localFleet } from 'tagwire/cluster';
 import { Command, Instruct, Login, Outcome, Position, Problem, Stored } from './gen/index.js';
 
 export interface Row extends Position {
@@ -8,12 +11,20 @@ export interface Row extends Position {
 
 export interface FleetOptions {
   /** Resolves once the rows are durable. A device that missed an acknowledgement sends its position again. */
-  store(rows: Row[]): Promise<void>;
+  store?: ((rows: Row[]) => Promise<void>) | undefined;
+  /** Joins the devices' server to the other processes. With no `store`, it must also see to the positions. */
+  join?: (devices: Server) => Fleet | Promise<Fleet>;
   commandTimeoutMs?: number;
 }
 
+export function rowOf({ seq, latitude, longitude }: Position, { key }: { key: string | undefined }): Row {
+  if (Math.abs(latitude) <= 90 && Math.abs(longitude) <= 180)
+    return { deviceId: key as string, seq, latitude, longitude };
+  throw new StatusError('not_on_earth', 'latitude must be within ±90, and longitude within ±180');
+}
+
 /** Makes two servers, so that whoever reaches the devices' port can give no commands. */
-export function createFleet({ store, commandTimeoutMs = 10_000 }: FleetOptions) {
+export async function createFleet({ store, join = localFleet, commandTimeoutMs = 10_000 }: FleetOptions) {
   const devices = createServer({
     limits: { maxFrameBytes: 4096, claimTimeoutMs: 10_000, idleTimeoutMs: 300_000 },
     // One login for each connection, and nothing before it.
@@ -22,42 +33,43 @@ export function createFleet({ store, commandTimeoutMs = 10_000 }: FleetOptions) 
     onFailure: ({ code, type, message }) => reply(Problem, { code, seq: type === Position ? message?.seq : undefined }),
   });
 
+  const fleet = await join(devices);
+
   // A real fleet would also check a secret, or a client certificate.
-  devices.handle(Login, ({ deviceId }, connection) => {
+  devices.handle(Login, async ({ deviceId }, connection) => {
     if (!/^[\w-]{1,64}$/.test(deviceId)) throw new StatusError('bad_device_id', 'use 1 to 64 letters, digits, _ or -');
-    connection.claim(deviceId); // closes the connection that this device lost in a tunnel
+    await fleet.claim(connection, deviceId); // closes the connection that this device lost in a tunnel, wherever it is
     return {};
   });
 
-  devices.handleBatch(Position, async (batch) => {
-    const rows: Row[] = [];
-    for (const item of batch) {
-      const { seq, latitude, longitude } = item.message;
-      if (Math.abs(latitude) <= 90 && Math.abs(longitude) <= 180) {
-        rows.push({ deviceId: item.connection.key as string, seq, latitude, longitude });
-        item.reply(Stored, { seq }); // goes out only once the store has resolved
-      } else {
-        item.fail(new StatusError('not_on_earth', 'latitude must be within ±90, and longitude within ±180'));
+  if (store) {
+    devices.handleBatch(Position, async (batch) => {
+      const rows: Row[] = [];
+      for (const item of batch) {
+        try {
+          rows.push(rowOf(item.message, item.connection));
+          item.reply(Stored, { seq: item.message.seq }); // goes out only once the store has resolved
+        } catch (error) {
+          item.fail(error);
+        }
       }
-    }
-    if (rows.length > 0) await store(rows);
-  });
+      if (rows.length > 0) await store(rows);
+    });
+  }
 
   // Only an outcome that nobody awaits any more comes here.
   devices.handle(Outcome, ({ number }, { key }) => console.error(`${key} answered command ${number} too late`));
 
-  let commands = 0;
   const operators = createServer().handle(
     Instruct,
     async ({ deviceId, text }, _operator, { signal }) => {
-      const device = devices.find(deviceId);
-      if (!device) throw new StatusError('offline', 'that device is not connected');
-      const number = ++commands;
-      const match = (outcome: Outcome) => outcome.number === number;
+      const number = randomInt(2 ** 32); // a counter would repeat the numbers of other processes
+      const options = { match: { number }, timeoutMs: commandTimeoutMs, signal };
       try {
-        return await device.request(Command, { number, text }, { match, timeoutMs: commandTimeoutMs, signal });
+        return await fleet.find(deviceId).request(Command, { number, text }, options);
       } catch (error) {
         if (!(error instanceof TagwireError)) throw error;
+        if (error.code === 'not_connected') throw new StatusError('offline', 'that device is not connected');
         throw new StatusError('no_answer', `the command may or may not have run: ${error.message}`);
       }
     },

@@ -1,20 +1,16 @@
 // A GPS fleet: `npx tsx examples/fleet/main.ts [FILE]`. A van reports, and an operator gives it a command.
 // Positions are appended to FILE, or to one in a new temporary folder.
-import { mkdtemp, open } from 'node:fs/promises';
+import { mkdtemp } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { connect } from 'tagwire/client';
 import { createFleet } from './fleet.js';
 import { Command, Instruct, Login, Position, Stored } from './gen/index.js';
+import { openStore } from './store.js';
 
 const path = process.argv[2] ?? join(await mkdtemp(join(tmpdir(), 'fleet-')), 'positions.jsonl');
-const file = await open(path, 'a');
-const { devices, operators } = createFleet({
-  async store(rows) {
-    await file.appendFile(rows.map((row) => `${JSON.stringify(row)}\n`).join(''));
-    await file.datasync();
-  },
-});
+const { store, close } = await openStore(path);
+const { devices, operators } = await createFleet({ store });
 const forDevices = await devices.listen({ port: 0 });
 const forOperators = await operators.listen({ port: 0 });
 
@@ -33,5 +29,5 @@ await Promise.all([operator.close(), van.close()]);
 // Operators first, since their commands need the devices; the file last, since the devices' batches need it.
 await operators.shutdown();
 await devices.shutdown();
-await file.close();
+await close();
 console.log(`the positions are in ${path}`);

@@ -1,6 +1,9 @@
-// A game lobby's server: rooms, chat, who is here, and a stream of snapshots. main.ts runs it.
+// A game lobby's server: rooms, chat, who is here, and a stream of snapshots. main.ts runs it in one process.
+// It is also a handlers file, which runs in several with --workers 2 or --nats URL:
+//   npx tagwire serve --proto examples/lobby/proto --handlers examples/lobby/lobby.ts --quiet
 import { EventEmitter, once } from 'node:events';
-import { type Connection, createServer, StatusError } from 'tagwire';
+import { type Connection, createServer, type Server, type ServerOptions, StatusError } from 'tagwire';
+import { type Fleet, localFleet } from 'tagwire/cluster';
 import { Chat, Join, Move, Presence, Watch, Who } from './gen/index.js';
 
 const SNAPSHOT_MS = 50;
@@ -13,35 +16,35 @@ interface Player {
   y: number;
 }
 
-/** `silenceTimeoutMs` is how long a player may send nothing, not even a heartbeat. */
-export function createLobby({ silenceTimeoutMs = 15_000 } = {}) {
-  const server = createServer({
-    state: (): Player => ({ name: '', room: '', x: 0, y: 0 }),
-    limits: { silenceTimeoutMs, maxStreams: 2, maxFrameBytes: 4096, maxMessagesPerSecond: 200 },
-    guard: (type, { state }) => type === Join || state.room !== '',
-    onClose: leave,
-  });
-  const playersIn = (room: string) => Array.from(server.group(room), ({ state }) => state);
-  const rosterOf = (room: string) => ({ names: playersIn(room).map(({ name }) => name) });
+export const options: ServerOptions<Player> = {
+  state: () => ({ name: '', room: '', x: 0, y: 0 }),
+  limits: { silenceTimeoutMs: 15_000, maxStreams: 2, maxFrameBytes: 4096, maxMessagesPerSecond: 200 },
+  guard: (type, { state }) => type.typeName === Join.typeName || state.room !== '',
+};
+
+export default function addHandlers(server: Server<Player>, _schema?: unknown, fleet: Fleet = localFleet(server)) {
+  const playersIn = async (room: string) =>
+    (await fleet.group(room).members('name', 'x', 'y')).map(({ state }) => state);
+  const rosterOf = async (room: string) => ({ names: (await playersIn(room)).map(({ name }) => name) });
 
   function leave(connection: Connection<Player>): void {
     const { name, room } = connection.state;
-    const group = server.group(room);
-    group.delete(connection);
-    group.broadcast(Presence, { name, here: false });
+    server.group(room).delete(connection);
+    fleet.group(room).broadcast(Presence, { name, here: false });
   }
 
-  server.handle(Join, ({ name, room }, connection) => {
-    if (!name || !room) throw new StatusError('bad_join', 'give both a name and a room');
-    const holder = server.find(name);
-    if (holder && holder !== connection) throw new StatusError('name_taken', 'choose another name');
-    connection.claim(name);
+  server.handle(Join, async ({ name, room }, connection) => {
+    if (!name || !room || name.length > 64)
+      throw new StatusError('bad_join', 'give a room, and a name of up to 64 letters');
+    // Two who ask for a free name at once both pass this check, and the later claim then closes the earlier.
+    const isTaken = name !== connection.key && (await fleet.find(name).isConnected());
+    if (isTaken || !(await fleet.claim(connection, name))) throw new StatusError('name_taken', 'choose another name');
 
-    leave(connection);
+    if (connection.state.room) leave(connection);
+    else connection.signal.addEventListener('abort', () => leave(connection));
     connection.state = { name, room, x: 0, y: 0 };
-    const group = server.group(room);
-    group.broadcast(Presence, { name, here: true });
-    group.add(connection);
+    fleet.group(room).broadcast(Presence, { name, here: true });
+    server.group(room).add(connection);
     return rosterOf(room);
   });
 
@@ -50,7 +53,7 @@ export function createLobby({ silenceTimeoutMs = 15_000 } = {}) {
   // Chat is never skipped: a reader that falls `maxWriteBytes` behind is closed instead.
   server.handle(Chat, ({ text }, connection) => {
     const { name, room } = connection.state;
-    server.group(room).broadcast(Chat, { from: name, text }, { except: connection });
+    fleet.group(room).broadcast(Chat, { from: name, text }, { except: connection });
   });
 
   server.handle(Move, ({ x, y }, { state }) => {
@@ -60,15 +63,30 @@ export function createLobby({ silenceTimeoutMs = 15_000 } = {}) {
 
   let tick = 0;
   const clock = new EventEmitter().setMaxListeners(0);
-  const timer = setInterval(() => clock.emit('tick', ++tick), SNAPSHOT_MS);
+  /** This tick's rooms, so that the other processes are asked once for each room and not for each watcher. */
+  const rooms = new Map<string, ReturnType<typeof playersIn>>();
+  const timer = setInterval(() => {
+    rooms.clear();
+    clock.emit('tick', ++tick);
+  }, SNAPSHOT_MS).unref();
 
   // A stream is asked for its next result only when its reader has room, so a slow reader skips ticks.
   server.stream(Watch, async function* (_watch, connection, { signal }) {
     for (;;) {
       await once(clock, 'tick', { signal });
-      yield { tick, players: playersIn(connection.state.room) };
+      const { room } = connection.state;
+      const players = rooms.get(room) ?? playersIn(room);
+      rooms.set(room, players);
+      yield { tick, players: await players };
     }
   });
+  return timer;
+}
+
+/** `silenceTimeoutMs` is how long a player may send nothing, not even a heartbeat. */
+export function createLobby(limits: { silenceTimeoutMs?: number } = {}) {
+  const server = createServer({ ...options, limits: { ...options.limits, ...limits } });
+  const timer = addHandlers(server);
 
   function stop() {
     clearInterval(timer);

@@ -63,6 +63,7 @@ const NO_CLOSES: Record<CloseReason, 0> = {
   handshake_timeout: 0,
   idle_timeout: 0,
   claim_timeout: 0,
+  claim_lost: 0,
 };
 
 function family(type: string, name: string, help: string, samples: Sample[] | number | null): object {

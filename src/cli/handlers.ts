@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { toError } from '../errors.js';
-import type { Gateway } from '../nats/types.js';
+import type { Fleet } from '../fleet/types.js';
 import type { Untyped } from '../schema/message-type.js';
 import type { Schema } from '../schema/schema.js';
 import type { ServerOptions } from '../server/options.js';
@@ -13,7 +13,8 @@ import { unreadable, usage } from './usage.js';
 
 /** The module that `--handlers` names. */
 export interface Handlers<Target = Server> {
-  register(target: Target, schema: Schema, gateway?: Gateway): unknown;
+  /** `fleet` is the gateway with `--nats`, or else the cluster with `--workers`. */
+  register(target: Target, schema: Schema, fleet?: Fleet): unknown;
   options: ServerOptions<Untyped>;
 }
 

@@ -25,7 +25,11 @@ export function natsOptionsOf(settings: Settings): NatsOptions | undefined {
     url: nats,
     name: settings.natsName,
     credentials: natsCredentials && readBytes(natsCredentials),
-    tls: Object.keys(tls).length > 0 && tls,
+    nkey: settings.natsNkey && readBytes(settings.natsNkey),
+    tls: settings.natsTlsFirst ? { ...tls, handshakeFirst: true } : Object.keys(tls).length > 0 && tls,
+    domain: settings.natsDomain,
+    inboxPrefix: settings.natsInboxPrefix,
+    directPushes: settings.natsDirectPushes,
     stream: {
       partitions: settings.natsPartitions,
       replicas: settings.natsReplicas,

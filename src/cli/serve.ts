@@ -26,6 +26,8 @@ export async function run(settings: Settings): Promise<number> {
     const { runWorkers }: typeof import('./workers.js') = require('./workers.js');
     return runWorkers(settings, settings.workers);
   }
+  // Before the handlers, as `assemble` explains.
+  if (settings.adminPort !== undefined) require('../admin/index.js');
   const service = await assemble(settings);
   const { server, logger } = service;
   const signal = interrupted();

@@ -1,9 +1,11 @@
 // The parts of `serve` that are the same in one process and in a worker.
 import { format, parse } from 'node:path';
 import { toError } from '../errors.js';
+import type { Fleet } from '../fleet/types.js';
 import type { Gateway } from '../nats/types.js';
 import type { Logger } from '../platform/log.js';
 import { showAddress } from '../platform/node/address.js';
+import type { MessageType } from '../schema/message-type.js';
 import { peerOf } from '../server/connection.js';
 import type { Listener } from '../server/listener.js';
 import type { ServerOptions } from '../server/options.js';
@@ -49,11 +51,18 @@ function deadLettersOf(
 }
 
 /** Builds the server that the settings describe, up to the point of listening. */
-export async function assemble(settings: Settings, output = new Output(), worker?: number): Promise<Service> {
+export async function assemble(
+  settings: Settings,
+  output = new Output(),
+  worker?: number,
+  cluster?: Fleet,
+): Promise<Service> {
   const protocol = await Protocol.load(settings);
   // A wrong layout or route is refused before any file is made.
   new Wire(protocol.wire, 'toClient');
   const nats = natsOptionsOf(settings);
+  // Before the handlers: once tsx is loaded for them, `require` would make a second copy of tagwire.
+  const connectGateway = nats && loadNats().connectGateway;
   const handlers = settings.handlers === undefined ? undefined : await loadHandlers(settings.handlers);
   const logger = handlers?.options.logger ?? (await createLogger(settings));
   const evidence = new Evidence(logger);
@@ -77,10 +86,13 @@ export async function assemble(settings: Settings, output = new Output(), worker
     });
   }
 
-  const gateway = nats && (await loadNats().connectGateway(server, nats));
+  const gateway = nats && (await connectGateway?.(server, nats));
   const printer = new Printer(server, output, settings);
   printer.watchHandlers();
-  await handlers?.register(server, protocol.schema, gateway);
+  // A file that runs with and without NATS may call `gateway?.forward`, which without it must do nothing.
+  const forward = ({ typeName }: MessageType): void =>
+    logger.warn({}, `${typeName} is not forwarded, for want of --nats`);
+  await handlers?.register(server, protocol.schema, gateway ?? (cluster && Object.assign(cluster, { forward })));
   printer.takeTheRest(protocol, gateway);
   return { settings, protocol, server, gateway, logger, output };
 }

@@ -73,7 +73,8 @@ async function follow(given: Settings): Promise<never> {
   // Its logs end up where the primary's do, and must look the same.
   process.stderr.isTTY = extra.terminal.stderr;
   await worker.serve(async () => {
-    const service = await assemble(settings, outputThrough(worker), number);
+    const service = await assemble(settings, outputThrough(worker), number, worker.fleet);
+    if (service.gateway === undefined) worker.attach(service.server);
     const whereabouts = describeListener(service, await listen(service));
     const close = () => Promise.all([service.gateway?.shutdown(), service.output.flushed()]);
     return { server: service.server, whereabouts, close };

@@ -3,12 +3,15 @@ import cluster from 'node:cluster';
 import { availableParallelism } from 'node:os';
 import type { AdminOptions } from '../admin/http.js';
 import { checkCount, checkKeys, checkMs, TagwireError } from '../errors.js';
+import type { Fleet } from '../fleet/types.js';
 import { Log, type Logger } from '../platform/log.js';
 import { Server } from '../server/server.js';
 import { type Outcome, Primary } from './primary.js';
 import { type ClusterStats, MOST_WORKERS, SHUTDOWN_MS } from './protocol.js';
 import { Worker } from './worker.js';
 
+export { localFleet } from '../fleet/local.js';
+export type { Fleet, RemoteConnection, RemoteGroup } from '../fleet/types.js';
 export type { ClusterStats };
 
 export interface ClusterOptions {
@@ -20,22 +23,27 @@ export interface ClusterOptions {
   logger?: Logger | undefined;
 }
 
+/** As for a server. */
+type ShutdownOptions = { timeoutMs?: number; spreadMs?: number };
+
 /** What `startCluster` gives the process that was started first. */
 export interface ClusterPrimary {
   readonly isPrimary: true;
   /** The first TCP port that the workers listen on. */
   readonly port: number | undefined;
   readonly adminPort: number | undefined;
+  /** How many messages between workers it did not pass on, because the receiver was too far behind. */
+  readonly dropped: number;
   stats(): Promise<ClusterStats>;
-  /** Drains every worker, and kills any that is left two seconds after `timeoutMs` (10 s). */
-  shutdown(options?: { timeoutMs?: number }): Promise<Outcome>;
+  /** Drains every worker, and kills any that is left two seconds after `spreadMs` and `timeoutMs` (10 s). */
+  shutdown(options?: ShutdownOptions): Promise<Outcome>;
 }
 
 /** What `startCluster` gives each worker. */
 export interface ClusterWorker {
   readonly isPrimary: false;
   /** Drains this worker and ends its process. It is replaced, unless the primary is shutting down too. */
-  shutdown(options?: { timeoutMs?: number }): Promise<never>;
+  shutdown(options?: ShutdownOptions): Promise<never>;
 }
 
 /** A listening server, with what to run once it has drained if it has things of its own to close. */
@@ -44,12 +52,12 @@ type Started = Server | { server: Server; close?: () => unknown };
 let started = false;
 
 /**
- * Runs this program again in each of several worker processes, where it calls `start` with the worker's number, from 1.
- * It resolves in a worker once `start` has, and in the primary once every worker is ready; so the code after it runs in
+ * Runs this program again in each of several worker processes, where it calls `start` with the worker's number, from 1,
+ * and the verbs that reach every worker's connections. It resolves in a worker once `start` has, and in the primary once every worker is ready; so the code after it runs in
  * every process. If a worker cannot start, it rejects in the primary with that worker's error.
  */
 export async function startCluster(
-  start: (worker: number) => Started | Promise<Started>,
+  start: (worker: number, cluster: Fleet) => Started | Promise<Started>,
   options: ClusterOptions = {},
 ): Promise<ClusterPrimary | ClusterWorker> {
   if (typeof start !== 'function') refuse('startCluster needs a function that returns a listening server');
@@ -68,9 +76,10 @@ function refuse(why: string): never {
   throw new TagwireError('bad_option', why);
 }
 
-function timeoutOf(options: { timeoutMs?: number } = {}): number {
-  checkKeys(options, ['timeoutMs'], 'shutdown');
-  return checkMs(options.timeoutMs ?? SHUTDOWN_MS, 'timeoutMs', 0);
+function timesOf(options: ShutdownOptions = {}): [timeoutMs: number, spreadMs: number] {
+  checkKeys(options, ['timeoutMs', 'spreadMs'], 'shutdown');
+  if (options.spreadMs === Infinity) refuse('spreadMs must be a time, not Infinity');
+  return [checkMs(options.timeoutMs ?? SHUTDOWN_MS, 'timeoutMs', 0), checkMs(options.spreadMs ?? 0, 'spreadMs', 0)];
 }
 
 async function lead(workers: number, { admin, logger }: ClusterOptions): Promise<ClusterPrimary> {
@@ -82,18 +91,22 @@ async function lead(workers: number, { admin, logger }: ClusterOptions): Promise
       return primary.whereabouts.port;
     },
     adminPort: primary.adminPort,
+    get dropped() {
+      return primary.router.dropped;
+    },
     stats: () => primary.stats(),
-    shutdown: async (options) => primary.shutdown(timeoutOf(options)),
+    shutdown: async (options) => primary.shutdown(...timesOf(options)),
   };
 }
 
 async function follow(start: Parameters<typeof startCluster>[0]): Promise<ClusterWorker> {
   const worker = new Worker();
   await worker.serve(async () => {
-    const result = await start(worker.orders.number);
+    const result = await start(worker.orders.number, worker.fleet);
     const { server, close } = result instanceof Server ? { server: result, close: undefined } : (result ?? {});
     if (!(server instanceof Server)) refuse("startCluster's function must return its server, or { server, close }");
+    worker.attach(server);
     return { server, close };
   });
-  return { isPrimary: false, shutdown: async (options) => worker.stop(timeoutOf(options)) };
+  return { isPrimary: false, shutdown: async (options) => worker.stop(...timesOf(options)) };
 }

@@ -1,9 +1,11 @@
 import type { ChildProcess } from 'node:child_process';
 import cluster from 'node:cluster';
+import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { TagwireError } from '../errors.js';
 import { closeLostHandoffs } from './handoffs.js';
 import { Ipc, unpackError } from './ipc.js';
+import { PIPE_FD } from './pipe.js';
 import {
   GRACE_MS,
   ORDERS_VARIABLE,
@@ -15,6 +17,7 @@ import {
   type WorkerMethods,
 } from './protocol.js';
 import { Relay } from './relay.js';
+import type { Router } from './router.js';
 
 /** How long a busy worker may keep a report or a health check waiting. */
 export const PATIENCE_MS = 500;
@@ -50,7 +53,7 @@ export class Member {
   #toldToStop = false;
   #asking: Promise<void> | undefined = undefined;
 
-  constructor(orders: Orders, print: PrimaryMethods['print']) {
+  constructor(orders: Orders, print: PrimaryMethods['print'], router: Router) {
     const worker = cluster.fork({ [ORDERS_VARIABLE]: JSON.stringify(orders) });
     const child = worker.process;
     this.number = orders.number;
@@ -62,7 +65,8 @@ export class Member {
       worker.on('error', (error) => child.pid === undefined && resolve(error.message));
       if (child.pid === undefined) return;
       closeLostHandoffs(child);
-      const streams = [child.stdout, child.stderr] as Readable[];
+      router.add(orders.id, orders.number, child.stdio[PIPE_FD] as Socket);
+      const streams = [child.stdout, child.stderr, child.stdio[PIPE_FD]] as Readable[];
       const relays = [new Relay(streams[0], process.stdout), new Relay(streams[1], process.stderr)];
       const closed = new Promise((done) => child.once('close', done));
       child.once('exit', async (code, signal) => {
@@ -128,14 +132,14 @@ export class Member {
   }
 
   /** Has it drain and exit, and kills it if it does not. */
-  async stop(timeoutMs: number): Promise<void> {
+  async stop(timeoutMs: number, spreadMs: number): Promise<void> {
     const deadline = performance.now() + timeoutMs;
     const left = (): number | null =>
       timeoutMs < Infinity ? Math.max(0, Math.round(deadline - performance.now())) : null;
     // One that is still starting may have accepted connections already, but hears nothing until it is ready.
-    this.ready.then(() => this.ipc.tell('stop', left())).catch(() => {});
+    this.ready.then(() => this.ipc.tell('stop', { timeoutMs: left(), spreadMs })).catch(() => {});
     this.#toldToStop = true;
-    this.#killAfter(timeoutMs + GRACE_MS);
+    this.#killAfter(spreadMs + timeoutMs + GRACE_MS);
     await this.ended;
   }
 

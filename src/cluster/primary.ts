@@ -1,8 +1,9 @@
 import cluster from 'node:cluster';
 import type { Admin, AdminOptions } from '../admin/http.js';
-import type { Logger } from '../platform/log.js';
+import { Log, type Logger } from '../platform/log.js';
 import { Member } from './member.js';
 import type { ClusterStats, PrimaryMethods, Whereabouts } from './protocol.js';
+import { Router } from './router.js';
 import { Totals } from './totals.js';
 
 export interface PrimarySettings {
@@ -31,15 +32,18 @@ const POLL_MS = 1000;
 /** Keeps a number of workers running, each a new run of this same program. */
 export class Primary {
   whereabouts: Whereabouts = {};
+  readonly router: Router;
   readonly #settings: PrimarySettings;
   readonly #members = new Set<Member>();
   readonly #totals = new Totals(this.#members);
   readonly #timers = new Set<NodeJS.Timeout>();
+  #forks = 0;
   #admin: Admin | undefined = undefined;
   #shutdown: Promise<Outcome> | undefined = undefined;
 
   constructor(settings: PrimarySettings) {
     this.#settings = settings;
+    this.router = new Router(new Log(settings.logger));
   }
 
   get adminPort(): number | undefined {
@@ -49,7 +53,8 @@ export class Primary {
   /** Resolves when every worker is ready, or shutdown came first. If one cannot start, it stops the rest and rejects. */
   async start(): Promise<void> {
     const { workers, admin } = this.#settings;
-    cluster.setupPrimary({ stdio: ['ignore', 'pipe', 'pipe', 'ipc'] });
+    // The last is the fleet's pipe. On Windows, only an overlapped one can be read and written at once.
+    cluster.setupPrimary({ stdio: ['ignore', 'pipe', 'pipe', 'ipc', 'overlapped'] });
     try {
       // The first starts alone, so that a mistake is reported once, and what it creates is there for the others.
       const members = [this.#fork(1)];
@@ -72,8 +77,8 @@ export class Primary {
     return this.#totals.stats();
   }
 
-  shutdown(timeoutMs: number): Promise<Outcome> {
-    this.#shutdown ??= this.#stop(timeoutMs);
+  shutdown(timeoutMs: number, spreadMs = 0): Promise<Outcome> {
+    this.#shutdown ??= this.#stop(timeoutMs, spreadMs);
     return this.#shutdown;
   }
 
@@ -82,11 +87,11 @@ export class Primary {
     for (const member of this.#members) member.kill(signal);
   }
 
-  async #stop(timeoutMs: number): Promise<Outcome> {
+  async #stop(timeoutMs: number, spreadMs: number): Promise<Outcome> {
     this.#totals.ready = false;
     for (const timer of this.#timers) clearTimeout(timer);
     const members = [...this.#members];
-    await Promise.all(members.map((member) => member.stop(timeoutMs)));
+    await Promise.all(members.map((member) => member.stop(timeoutMs, spreadMs)));
     await this.#admin?.close();
     const lost = members.filter((member) => member.lost);
     for (const { number, pid, ended } of lost) {
@@ -105,7 +110,11 @@ export class Primary {
 
   #fork(number: number): Member {
     const { admin, extra, print = async () => {} } = this.#settings;
-    const member = new Member({ number, probe: admin !== undefined, extra }, print);
+    const member = new Member(
+      { number, id: `w${++this.#forks}`, probe: admin !== undefined, extra },
+      print,
+      this.router,
+    );
     this.#members.add(member);
     void member.ended.then(() => {
       this.#members.delete(member);

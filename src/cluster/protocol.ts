@@ -14,6 +14,8 @@ export const MOST_WORKERS = 1024;
 export interface Orders<Extra = unknown> {
   /** From 1. A replacement takes the number of the worker that it replaces. */
   number: number;
+  /** Names the process in the fleet. A replacement has a new one. */
+  id: string;
   /** Whether the primary has an admin server to feed. */
   probe: boolean;
   extra: Extra;
@@ -46,7 +48,7 @@ export interface WorkerMethods {
   profile(seconds: number): Promise<string>;
   cancelProfile(): void;
   /** Null is no limit, since JSON has no Infinity. */
-  stop(timeoutMs: number | null): void;
+  stop(times: { timeoutMs: number | null; spreadMs: number }): void;
 }
 
 export interface PrimaryMethods {

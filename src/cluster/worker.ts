@@ -1,7 +1,10 @@
 import cluster from 'node:cluster';
 import type { Probe } from '../admin/probe.js';
 import { TagwireError } from '../errors.js';
+import { ServerFleet } from '../fleet/fleet.js';
+import { Messenger } from '../fleet/messenger.js';
 import { Server } from '../server/server.js';
+import { ClusterCarrier } from './carrier.js';
 import { Ipc, packError } from './ipc.js';
 import {
   GRACE_MS,
@@ -28,6 +31,8 @@ export interface Duty {
 export class Worker<Extra = unknown> {
   readonly orders: Orders<Extra>;
   readonly ipc: Ipc<PrimaryMethods>;
+  readonly fleet: ServerFleet;
+  readonly #carrier: ClusterCarrier;
   #duty!: Duty;
   #probe!: Probe;
   #profiling = new AbortController();
@@ -41,6 +46,8 @@ export class Worker<Extra = unknown> {
       throw new TagwireError('bad_option', `this process is already a worker of another node:cluster; ${fix}`);
     }
     this.orders = JSON.parse(orders);
+    this.#carrier = new ClusterCarrier(this.orders.id);
+    this.fleet = new ServerFleet(new Messenger(this.#carrier));
     this.ipc = new Ipc(process, {
       report: () => this.#report(),
       tasks: () => this.#probe.tasks(),
@@ -49,14 +56,22 @@ export class Worker<Extra = unknown> {
         return this.#probe.profile({ seconds }, this.#profiling.signal);
       },
       cancelProfile: () => this.#profiling.abort(),
-      stop: (timeoutMs) => void this.stop(timeoutMs ?? Infinity),
+      stop: ({ timeoutMs, spreadMs }) => void this.stop(timeoutMs ?? Infinity, spreadMs),
     } satisfies WorkerMethods);
+  }
+
+  /** Lets the other workers reach a server's connections. */
+  attach(server: Server): void {
+    const core = Server.coreOf(server);
+    this.#carrier.setLog(core.log);
+    ServerFleet.attach(this.fleet, core);
   }
 
   /** If `start` throws, the primary is told why, and this process exits. `timeoutMs` is for when the primary dies. */
   async serve(start: () => Promise<Duty>, timeoutMs = SHUTDOWN_MS): Promise<void> {
     try {
       this.#duty = await start();
+      await this.#carrier.flush();
       if (this.orders.probe) this.#probe = new (await import('../admin/probe.js')).Probe(this.#duty.server);
     } catch (thrown) {
       await this.ipc.tell('failed', packError(thrown));
@@ -74,18 +89,20 @@ export class Worker<Extra = unknown> {
     void this.ipc.tell('ready', this.#duty.whereabouts ?? {});
   }
 
-  stop(timeoutMs: number): Promise<never> {
-    this.#stopping ??= this.#drain(timeoutMs);
+  stop(timeoutMs: number, spreadMs = 0): Promise<never> {
+    this.#stopping ??= this.#drain(timeoutMs, spreadMs);
     return this.#stopping;
   }
 
-  async #drain(timeoutMs: number): Promise<never> {
+  async #drain(timeoutMs: number, spreadMs: number): Promise<never> {
     const { server, close } = this.#duty;
-    this.#deadline = performance.now() + timeoutMs;
-    const { abandoned } = await server.shutdown({ timeoutMs });
+    this.#deadline = performance.now() + spreadMs + timeoutMs;
+    const { abandoned } = await server.shutdown({ timeoutMs, spreadMs });
     await this.ipc.tell('stopped', { abandoned, report: this.#report() });
     try {
       await close?.();
+      // What `onClose` hooks have pushed.
+      await this.#carrier.flush();
     } catch (err) {
       Server.coreOf(server).log.logger.error({ err }, "a worker's close function failed");
       return exit(1);

@@ -5,6 +5,7 @@ import type { BatchHandler, BatchItem, Context, Handler } from '../dispatch/hand
 import { isReply } from '../dispatch/reply.js';
 import { isThenable } from '../dispatch/running.js';
 import { isStatusError, StatusError, toError } from '../errors.js';
+import { decodeWithin } from '../fleet/packet.js';
 import type { MessageType } from '../schema/message-type.js';
 import type { Bus } from './bus.js';
 import type { Sender, WorkerBatchHandler, WorkerContext, WorkerHandler } from './types.js';
@@ -72,8 +73,10 @@ export class Attempts {
   readonly #bus: Bus;
   readonly #most: number;
   readonly #delayMs: number;
+  readonly #maxObjects: number;
 
-  constructor(bus: Bus, most: number, delayMs: number) {
+  constructor(bus: Bus, most: number, delayMs: number, maxObjects: number) {
+    this.#maxObjects = maxObjects;
     this.#bus = bus;
     this.#most = most;
     this.#delayMs = delayMs;
@@ -96,7 +99,7 @@ export class Attempts {
           if (this.#isFinal(thrown, count)) throw thrown;
           await this.#backOff(type, thrown, count, 1, context.signal);
           // The failed attempt may have changed its message.
-          message = type.decode(context.payload);
+          message = decodeWithin(type, context.payload, this.#maxObjects);
         }
       }
     };
@@ -118,7 +121,7 @@ export class Attempts {
           if (!failures.has(item)) failures.set(item, error);
         };
         const items = left.map((item) => ({
-          message: count === 1 ? item.message : type.decode(item.payload),
+          message: count === 1 ? item.message : decodeWithin(type, item.payload, this.#maxObjects),
           connection: (item.header as Envelope).sender,
           id: (item.header as Envelope).id,
           get payload(): Uint8Array {

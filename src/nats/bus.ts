@@ -3,9 +3,10 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { JetStreamManager } from '@nats-io/jetstream';
 import type { Msg, MsgHdrs, NatsConnection, Subscription } from '@nats-io/transport-node';
 import { printable, TagwireError, toError } from '../errors.js';
+import { type Fields, sizeOfFields } from '../fleet/packet.js';
 import type { Log } from '../platform/log.js';
 import { dial, hangUp } from './dial.js';
-import { type Fields, Names, sizeOfFields, unescapeText } from './format.js';
+import { Names, unescapeText } from './format.js';
 import type { NatsOptions } from './options.js';
 import { loadPackages, type Packages } from './packages.js';
 
@@ -27,23 +28,36 @@ export class Bus {
   readonly log: Log;
   readonly nats: NatsConnection;
   readonly manager: JetStreamManager;
+  /** Starts the subjects of JetStream's API. */
+  readonly apiPrefix: string;
+  readonly options: NatsOptions;
   online = true;
 
   readonly #core: Packages['core'];
   #maxPayload = 0;
 
-  static async connect(options: NatsOptions, log: Log): Promise<Bus> {
+  /** A gateway serves its own connections directly, so NATS does not send it what it has published itself. */
+  static async connect(options: NatsOptions, log: Log, role: 'gateway' | 'worker'): Promise<Bus> {
     const packages = loadPackages();
-    const nats = await dial(options, packages);
-    const manager = await packages.jetstream.jetstreamManager(nats, { checkAPI: false, timeout: 3000 });
-    return new Bus(packages, nats, manager, new Names(options.name), log);
+    const nats = await dial(options, packages, role === 'gateway');
+    const domain = options.domain === undefined ? {} : { domain: options.domain };
+    const manager = await packages.jetstream.jetstreamManager(nats, { checkAPI: false, timeout: 3000, ...domain });
+    return new Bus(packages, nats, manager, options, log);
   }
 
-  private constructor({ core }: Packages, nats: NatsConnection, manager: JetStreamManager, names: Names, log: Log) {
+  private constructor(
+    { core }: Packages,
+    nats: NatsConnection,
+    manager: JetStreamManager,
+    options: NatsOptions,
+    log: Log,
+  ) {
     this.#core = core;
     this.nats = nats;
     this.manager = manager;
-    this.names = names;
+    this.options = options;
+    this.names = new Names(options.name);
+    this.apiPrefix = options.domain === undefined ? '$JS.API' : `$JS.${options.domain}.API`;
     this.log = log;
     this.#maxPayload = this.maxPayload;
     void this.#watch();
@@ -64,8 +78,16 @@ export class Bus {
         this.online = true;
         this.log.logger.info({ server: status.server }, 'connected to NATS again');
       } else if (status.type === 'staleConnection') hangUp(this.nats);
-      else if (status.type === 'error') this.warn('nats_error', `NATS says: ${status.error.message}`);
+      else if (status.type === 'error') this.#reportError(status.error.message);
     }
+  }
+
+  #reportError(message: string): void {
+    if (/Publish to "\$JS\.ACK\./.test(message)) {
+      const why =
+        'NATS refuses acknowledgements, so messages are handled again; allow this user to publish to $JS.ACK.>';
+      this.log.limited('error', 'nats_acknowledge', () => [{}, why]);
+    } else this.warn('nats_error', `NATS says: ${message}`);
   }
 
   warn(kind: string, message: string, fields: object = {}): void {
@@ -87,6 +109,7 @@ export class Bus {
     );
   }
 
+  /** The values must be escaped already. */
   headers(fields: Fields): MsgHdrs {
     const headers = this.#core.headers();
     for (const name in fields) if (fields[name] !== undefined) headers.append(name, fields[name]);
@@ -94,7 +117,7 @@ export class Bus {
   }
 
   inbox(): string {
-    return this.#core.createInbox();
+    return this.#core.createInbox(this.options.inboxPrefix);
   }
 
   /** `false` means that NATS is away, and nothing was sent or kept. */
@@ -105,8 +128,9 @@ export class Bus {
   }
 
   /** The client stops reading for good if a callback throws, so what `take` throws is logged. */
-  subscribe(subject: string, take: (message: Msg) => void): Subscription {
+  subscribe(subject: string, take: (message: Msg) => void, queue?: string): Subscription {
     return this.nats.subscribe(subject, {
+      ...(queue !== undefined && { queue }),
       callback: (error, message) => {
         try {
           if (error) throw error;

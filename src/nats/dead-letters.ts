@@ -2,15 +2,18 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { MsgHdrs } from '@nats-io/transport-node';
 import { TagwireError } from '../errors.js';
+import type { Fields } from '../fleet/packet.js';
 import type { Bus } from './bus.js';
-import { escapeText, type Fields, HEADER, partitionOf } from './format.js';
+import { escapeText, HEADER, partitionOf } from './format.js';
 import type { Job } from './partition.js';
-import { Letter, type Publisher } from './publisher.js';
+import { PendingPublish, type Publisher } from './publisher.js';
 
 /** What a message keeps when it becomes a dead letter, and when it is replayed. */
 const ORIGIN_HEADERS = [HEADER.connection, HEADER.peer, HEADER.key, HEADER.order];
 const RETRY_MS = 1000;
-const NO_MESSAGE = [10037, 10043, 10057];
+const NO_MESSAGE = [10037, 10043];
+/** Any failure to delete, of which only some mean that the message is gone. */
+const NOT_DELETED = 10057;
 
 /** Which message was given up, and why. */
 export interface Cause {
@@ -21,7 +24,9 @@ export interface Cause {
 
 /** Another worker may be replaying too, and have got there first. */
 function unlessGone(thrown: unknown): null {
-  if (NO_MESSAGE.includes((thrown as { code: number }).code)) return null;
+  const { code, message } = thrown as { code: number; message: string };
+  if (NO_MESSAGE.includes(code) || (code === NOT_DELETED && /no message found|not found|EOF/.test(message)))
+    return null;
   throw thrown;
 }
 
@@ -51,7 +56,7 @@ export async function storeDeadLetter(
   for (;;) {
     // Where there is no room for more headers, the payload matters most.
     for (const fields of [whole, {}]) {
-      const letter = new Letter(subject, message.data, fields, stamp);
+      const letter = new PendingPublish(subject, message.data, fields, stamp);
       await publisher.store([letter], false);
       if (letter.rejection === undefined) return;
     }
@@ -65,7 +70,11 @@ export async function storeDeadLetter(
 export async function replayDeadLetters(bus: Bus, publisher: Publisher, partitions: number): Promise<number> {
   const { names } = bus;
   const { streams } = bus.manager;
-  const { state } = await streams.info(names.deadStream);
+  const { state, config } = await streams.info(names.deadStream);
+  if (config.deny_delete && state.messages > 0) {
+    const why = `the NATS stream ${names.deadStream} has deny_delete, so dead letters cannot be moved out of it`;
+    throw new TagwireError('nats_mismatch', `${why}, and none was replayed; copy them with NATS's own tools`);
+  }
   let moved = 0;
   for (let seq = Math.max(state.first_seq, 1); seq <= state.last_seq; seq++) {
     const dead = await streams.getMessage(names.deadStream, { seq }).catch(unlessGone);
@@ -75,7 +84,7 @@ export async function replayDeadLetters(bus: Bus, publisher: Publisher, partitio
     const partition = partitionOf(fields[HEADER.order] ?? fields[HEADER.connection] ?? '', partitions);
     // NATS may still remember the original id. This one is the same for everyone who replays this letter.
     const id = `${header.get(HEADER.originalId) || `dead-${seq}`}/${time.getTime()}/${seq}`;
-    const letter = new Letter(names.message(partition, subject.slice(names.dead('').length)), data, fields, id);
+    const letter = new PendingPublish(names.message(partition, subject.slice(names.dead('').length)), data, fields, id);
     await publisher.store([letter], false);
     if (letter.rejection !== undefined) {
       throw new TagwireError('too_large_for_nats', `dead letter ${seq} cannot be replayed: ${letter.rejection}`);

@@ -25,10 +25,26 @@ function credentialsOf(given: string | Uint8Array): Uint8Array {
   throw new TagwireError('bad_option', "credentials must be the contents of a .creds file: a user's JWT and its seed");
 }
 
-function dialOptionsOf(options: NatsOptions, urls: URL[], { core }: Packages): ConnectionOptions {
+/** A seed file may have comments, a public key or a frame around the seed. */
+function seedOf(given: string | Uint8Array, { core }: Packages): Uint8Array {
+  const seed = Buffer.from(/\bSU[A-Z2-7]{56}\b/.exec(typeof given === 'string' ? given : decodeText(given))?.[0] ?? '');
+  try {
+    core.nkeys.fromSeed(seed);
+    return seed;
+  } catch {
+    throw new TagwireError('bad_option', "nkey must be a user's seed: 58 characters that start with SU");
+  }
+}
+
+function authenticatorOf({ credentials, nkey }: NatsOptions, packages: Packages): ConnectionOptions['authenticator'] {
+  if (credentials !== undefined) return packages.core.credsAuthenticator(credentialsOf(credentials));
+  return nkey === undefined ? undefined : packages.core.nkeyAuthenticator(seedOf(nkey, packages));
+}
+
+function dialOptionsOf(options: NatsOptions, urls: URL[], packages: Packages): ConnectionOptions {
   const login = urls.find((url) => url.username !== '');
   const [first, second] = [login?.username, login?.password].map((part) => (part ? unescapeText(part) : undefined));
-  const { tls, credentials } = options;
+  const { tls } = options;
   const secure = tls || urls.some((url) => url.protocol === 'tls:');
   const password = options.password ?? second;
   return {
@@ -37,10 +53,11 @@ function dialOptionsOf(options: NatsOptions, urls: URL[], { core }: Packages): C
     user: options.user ?? (password === undefined ? undefined : first),
     pass: password,
     token: options.token ?? (password === undefined ? first : undefined),
-    authenticator: credentials === undefined ? undefined : core.credsAuthenticator(credentialsOf(credentials)),
+    authenticator: authenticatorOf(options, packages),
+    ...(options.inboxPrefix !== undefined && { inboxPrefix: options.inboxPrefix }),
     tls: secure ? ({ ...(typeof tls === 'object' && tls) } as ConnectionOptions['tls']) : undefined,
     timeout: 10_000,
-    // Once connected, it never gives up: senders wait meanwhile, and an operator can mend a password on the server.
+    // Once connected, it never gives up: senders wait meanwhile, and an operator can correct a password on the server.
     maxReconnectAttempts: -1,
     ignoreAuthErrorAbort: true,
     reconnectTimeWait: 500,
@@ -50,17 +67,18 @@ function dialOptionsOf(options: NatsOptions, urls: URL[], { core }: Packages): C
 }
 
 function adviceFor(reason: string): string {
-  if (/authoriz|authentic|cred/i.test(reason)) return 'check the user and password, token or credentials';
+  if (/authoriz|authentic|cred/i.test(reason)) return 'check the user and password, token, nkey or credentials';
   if (/tls|ssl|certificate/i.test(reason)) return 'check that the server uses TLS, and give the CA that signed it';
+  if (/timeout/i.test(reason)) return 'check the address; a server with handshake_first needs tls.handshakeFirst';
   return 'check the address, and that nats-server is running there with --jetstream';
 }
 
 /** Makes the first connection, and explains a failure. */
-export async function dial(options: NatsOptions, packages: Packages): Promise<NatsConnection> {
+export async function dial(options: NatsOptions, packages: Packages, noEcho: boolean): Promise<NatsConnection> {
   const urls = urlsOf(options.url);
   const dialOptions = dialOptionsOf(options, urls, packages);
   try {
-    return await packages.core.connect(dialOptions);
+    return await packages.core.connect({ ...dialOptions, noEcho });
   } catch (cause) {
     const reason = printable(toError(cause).message || 'no answer');
     const where = urls.map((url) => url.host).join(', ');

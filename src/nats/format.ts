@@ -1,23 +1,7 @@
 // Version 1 of what tagwire puts on NATS. docs/nats.md describes it for other languages, so it may only be added to.
+import { FIELD } from '../fleet/packet.js';
 
-export const HEADER = {
-  id: 'Nats-Msg-Id',
-  connection: 'Tagwire-Connection',
-  peer: 'Tagwire-Peer',
-  key: 'Tagwire-Key',
-  order: 'Tagwire-Order',
-  to: 'Tagwire-To',
-  type: 'Tagwire-Type',
-  typeId: 'Tagwire-Type-Id',
-  except: 'Tagwire-Except',
-  skipAboveBytes: 'Tagwire-Skip-Above-Bytes',
-  originalId: 'Tagwire-Id',
-  code: 'Tagwire-Code',
-  error: 'Tagwire-Error',
-} as const;
-
-/** Headers, with their values already escaped. An undefined one is left out. */
-export type Fields = Record<string, string | undefined>;
+export const HEADER = { ...FIELD, id: 'Nats-Msg-Id', order: 'Tagwire-Order', originalId: 'Tagwire-Id' } as const;
 
 /** Room that a gateway leaves under NATS's payload limit, for the headers that a dead letter adds. */
 export const HEADROOM = 1024;
@@ -27,6 +11,7 @@ export class Names {
   readonly stream: string;
   readonly deadStream: string;
   readonly trialStream: string;
+  readonly claimStream: string;
   readonly prefix: string;
   readonly trial: string;
 
@@ -34,6 +19,7 @@ export class Names {
     this.stream = name;
     this.deadStream = `${name}-dead`;
     this.trialStream = `${name}-trials`;
+    this.claimStream = `KV_${name}-claims`;
     this.prefix = `${name}.v1`;
     this.trial = `${this.prefix}.trial`;
   }
@@ -49,6 +35,11 @@ export class Names {
 
   dead(type: string): string {
     return `${this.prefix}.dead.${type}`;
+  }
+
+  /** `token` is a key as `tokenOf` writes it, or a wildcard. */
+  claim(token: string): string {
+    return `$KV.${this.stream}-claims.${token}`;
   }
 
   /** What a message's subject has after its partition. */
@@ -87,9 +78,15 @@ export function orderOfKey(key: unknown): string {
   return `key=${escapeText(String(key ?? ''))}`;
 }
 
-/** No less than what some headers take on the wire. */
-export function sizeOfFields(fields: Fields): number {
-  let size = 'NATS/1.0\r\n\r\n'.length;
-  for (const name in fields) size += name.length + 4 + (fields[name]?.length ?? 0);
-  return size;
+/** Where a gateway sends a delegated request, after the name and the version. */
+export function requestTopic(typeName: string): string {
+  return `request.${subjectOfType(typeName)}`;
+}
+
+/** What a delivery's reply subject says: `$JS.ACK.[domain.account.]stream.consumer.deliveries.seq.delivery.time.…`. */
+export function placeOf(reply: string): { deliveries: number; seq: number; delivery: number; time: string } {
+  const tokens = reply.split('.');
+  const at = tokens.length === 9 ? 4 : 6;
+  const [deliveries, seq, delivery] = tokens.slice(at, at + 3).map(Number);
+  return { deliveries, seq, delivery, time: tokens[at + 3] };
 }

@@ -1,14 +1,16 @@
 import type { BatchItem } from '../dispatch/handler.js';
-import { checkKeys, StatusError, TagwireError } from '../errors.js';
+import { checkKeys, checkMs, peerError, printable, StatusError, TagwireError } from '../errors.js';
+import { ServerFleet } from '../fleet/fleet.js';
+import { Messenger } from '../fleet/messenger.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
 import { Server } from '../server/server.js';
 import { Bus } from './bus.js';
-import { deliverPushes } from './deliver-pushes.js';
+import { NatsCarrier } from './carrier.js';
+import { delegateTo } from './delegate.js';
 import { escapeText, HEADER, HEADROOM, orderOfKey, partitionOf, subjectOfType } from './format.js';
-import { checkOptions, type ForwardOptions, type NatsOptions } from './options.js';
-import { Letter, Publisher } from './publisher.js';
-import { Pushes } from './pushes.js';
+import { checkOptions, type DelegateOptions, type ForwardOptions, type NatsOptions } from './options.js';
+import { PendingPublish, Publisher } from './publisher.js';
 import { Streams } from './streams.js';
 import type { Gateway } from './types.js';
 
@@ -16,22 +18,30 @@ type Item = BatchItem<unknown, Connection>;
 type Ordering = NonNullable<ForwardOptions<unknown, Connection>['ordering']>;
 
 const FORWARD_KEYS = ['ordering', 'capacity', 'whenFull', 'concurrency', 'maxSize', 'deadLetters'];
+const DELEGATE_KEYS = ['ordering', 'capacity', 'whenFull', 'concurrency', 'timeoutMs', 'deadLetters'];
+const DELEGATE_TIMEOUT_MS = 10_000;
 
-class NatsGateway extends Pushes implements Gateway {
+class NatsGateway extends ServerFleet implements Gateway {
   readonly #server: Server;
   readonly #bus: Bus;
+  readonly #carrier: NatsCarrier;
+  readonly #messenger: Messenger;
   readonly #partitions: number;
   readonly #publisher: Publisher;
   #count = 0;
   #left: Promise<void> | undefined = undefined;
 
   constructor(server: Server, bus: Bus, streams: Streams) {
-    super(bus);
+    const carrier = new NatsCarrier(bus, streams);
+    const messenger = new Messenger(carrier);
+    super(messenger, Server.coreOf(server));
+    this.#carrier = carrier;
+    this.#messenger = messenger;
     this.#server = server;
     this.#bus = bus;
     this.#partitions = streams.partitions;
     this.#publisher = new Publisher(bus, () => streams.main());
-    deliverPushes(bus, server);
+    carrier.announce();
   }
 
   forward(given: MessageType<unknown, never>, options: ForwardOptions<never, Connection> = {}): this {
@@ -47,20 +57,36 @@ class NatsGateway extends Pushes implements Gateway {
       maxSize,
       ordering,
     });
+    if (type.reply !== undefined) {
+      const why = `${type.typeName} declares the reply ${type.reply.typeName}, which a forwarded message never gets`;
+      const fix = 'for a worker to reply, use gateway.delegate and worker.answer';
+      this.#bus.log.logger.warn({ type: type.typeName }, printable(`${why}, so a request for it fails; ${fix}`));
+    }
+    return this;
+  }
+
+  delegate(given: MessageType<unknown, never>, options: DelegateOptions<never, Connection> = {}): this {
+    checkKeys(options, DELEGATE_KEYS, 'delegate');
+    const type = given as MessageType;
+    infoOf(type);
+    // Not the handler's own timeout, which would keep the task and the turn until an answer came.
+    const { timeoutMs = DELEGATE_TIMEOUT_MS, concurrency = 1024, ...rest } = options as DelegateOptions;
+    const handler = delegateTo(this.#messenger, type, checkMs(timeoutMs, 'timeoutMs', 1));
+    Server.coreOf(this.#server).dispatcher.handle(type, handler, { ...rest, concurrency });
     return this;
   }
 
   async #store(type: MessageType, ordering: Ordering, batch: Item[]): Promise<void> {
     const subject = subjectOfType(type.typeName);
-    const letters = new Map<Letter, Item>();
-    const runs = new Map<string, Letter[]>();
+    const publishes = new Map<PendingPublish, Item>();
+    const runs = new Map<string, PendingPublish[]>();
     for (const item of batch) {
       try {
-        const [lane, letter] = this.#letterOf(type, subject, ordering, item);
-        letters.set(letter, item);
+        const [lane, publish] = this.#publishOf(type, subject, ordering, item);
+        publishes.set(publish, item);
         const run = runs.get(lane);
-        if (run === undefined) runs.set(lane, [letter]);
-        else run.push(letter);
+        if (run === undefined) runs.set(lane, [publish]);
+        else run.push(publish);
       } catch (thrown) {
         // As a `StatusError`, the sender is told the code.
         item.fail(thrown instanceof TagwireError ? new StatusError(thrown.code, thrown.message) : thrown);
@@ -68,14 +94,19 @@ class NatsGateway extends Pushes implements Gateway {
     }
     const pipelined = typeof ordering !== 'function';
     await Promise.all(Array.from(runs.values(), (run) => this.#publisher.store(run, pipelined)));
-    for (const [{ rejection }, item] of letters) {
+    for (const [{ rejection }, item] of publishes) {
       if (rejection === undefined) continue;
       item.fail(new StatusError('too_large_for_nats', `NATS refused this ${type.typeName}: ${rejection}`));
     }
   }
 
-  /** Returns the letter, and what it keeps its order with. */
-  #letterOf(type: MessageType, subject: string, ordering: Ordering, item: Item): [lane: string, letter: Letter] {
+  /** Returns the publish, and what it keeps its order with. */
+  #publishOf(
+    type: MessageType,
+    subject: string,
+    ordering: Ordering,
+    item: Item,
+  ): [lane: string, publish: PendingPublish] {
     const bus = this.#bus;
     const { connection, payload } = item;
     const from = `${bus.id}.${connection.id}`;
@@ -91,28 +122,33 @@ class NatsGateway extends Pushes implements Gateway {
     const number = ++this.#count;
     const partition = order === 'none' ? number % this.#partitions : partitionOf(lane, this.#partitions);
     const id = `${bus.id}-${number}`;
-    // Letters that need no order share no run, or one that NATS missed would have those behind it stored twice.
-    return [order === 'none' ? id : lane, new Letter(bus.names.message(partition, subject), payload, fields, id)];
+    // Messages that need no order share no run, or one that NATS missed would have those behind it stored twice.
+    return [
+      order === 'none' ? id : lane,
+      new PendingPublish(bus.names.message(partition, subject), payload, fields, id),
+    ];
   }
 
-  async shutdown(options?: { timeoutMs?: number }): Promise<{ abandoned: number }> {
+  async shutdown(options?: { timeoutMs?: number; spreadMs?: number }): Promise<{ abandoned: number }> {
     // The server first: a message that failed because NATS had been left would be confirmed as failed, and not resent.
     const result = await this.#server.shutdown(options);
     this.#publisher.close();
+    this.#messenger.close(peerError('shutdown', 'the gateway has shut down'));
+    this.#carrier.close();
     this.#left ??= this.#bus.close();
     await this.#left;
     return result;
   }
 }
 
-/** Joins a server to NATS, and creates the stream if it is missing. Then choose the types to `forward`. */
+/** Joins a server to NATS, and creates the stream if it is missing. Then choose what to `forward` or `delegate`. */
 export async function connectGateway<State>(server: Server<State>, options: NatsOptions): Promise<Gateway<State>> {
   const { log } = Server.coreOf(server);
   checkOptions(options, 'connectGateway');
-  const bus = await Bus.connect(options, log);
+  const bus = await Bus.connect(options, log, 'gateway');
   try {
     const streams = new Streams(bus, options);
-    await streams.patiently(() => streams.main());
+    await streams.startUp(bus.names.stream, () => streams.main());
     const gateway = new NatsGateway(server, bus, streams);
     await bus.flush();
     return gateway;

@@ -6,20 +6,24 @@ import { Dispatcher } from '../dispatch/dispatcher.js';
 import { reportFailure } from '../dispatch/failures.js';
 import type { Failure } from '../dispatch/handler.js';
 import { PAUSES } from '../dispatch/pauses.js';
+import type { Reply } from '../dispatch/reply.js';
 import type { Responder } from '../dispatch/responder.js';
 import { ignore, StatusError, type TagwireError, toError } from '../errors.js';
+import type { Messenger } from '../fleet/messenger.js';
+import { decodeWithin } from '../fleet/packet.js';
 import type { MessageType } from '../schema/message-type.js';
 import { peerOf } from '../server/connection.js';
 import { createFrame } from '../wire/frame.js';
 import type { Envelope } from './attempts.js';
 import { type Bus, textOf } from './bus.js';
+import { fieldsOf } from './carrier.js';
 import { type Cause, storeDeadLetter } from './dead-letters.js';
 import { HEADER, orderOfKey, unescapeText } from './format.js';
 import { Lane } from './lane.js';
 import type { WorkerOptions } from './options.js';
 import type { Job, JobSink } from './partition.js';
-import { Letter, Publisher } from './publisher.js';
-import type { Pushes } from './pushes.js';
+import { PendingPublish, Publisher } from './publisher.js';
+import { senderOf } from './sender.js';
 import type { Streams } from './streams.js';
 import type { Sender } from './types.js';
 
@@ -43,7 +47,7 @@ export class JobRunner implements JobSink {
   readonly plans = new Map<string, Plan>();
 
   readonly #bus: Bus;
-  readonly #pushes: Pushes;
+  readonly #messenger: Messenger;
   readonly #deadLetters: Publisher;
   readonly #trials: Publisher;
   readonly #options: WorkerOptions;
@@ -59,9 +63,9 @@ export class JobRunner implements JobSink {
   #onIdle: (() => void) | undefined = undefined;
   #abandoned = false;
 
-  constructor(bus: Bus, pushes: Pushes, streams: Streams, options: WorkerOptions, maxDeliveries: number) {
+  constructor(bus: Bus, messenger: Messenger, streams: Streams, options: WorkerOptions, maxDeliveries: number) {
     this.#bus = bus;
-    this.#pushes = pushes;
+    this.#messenger = messenger;
     this.#deadLetters = new Publisher(bus, () => streams.dead());
     this.#trials = new Publisher(bus, () => streams.trials());
     this.#options = options;
@@ -70,7 +74,7 @@ export class JobRunner implements JobSink {
       direction: 'toServer',
       maxBufferedBytes: options.limits?.maxBufferedBytes ?? 256 * 1024 * 1024,
       maxDecodedObjects: options.limits?.maxDecodedObjects ?? DEFAULT_MAX_DECODED_OBJECTS,
-      onFailure: (failure, delivery) => void this.#giveUp(failure, delivery),
+      onFailure: (failure, delivery) => this.#giveUp(failure, delivery),
     });
   }
 
@@ -93,7 +97,7 @@ export class JobRunner implements JobSink {
     this.#advance();
   }
 
-  nudge(): void {
+  hurryBatches(): void {
     for (const typeName of this.plans.keys()) {
       const consumer = this.dispatcher.find(typeName);
       if (consumer?.busy === 0) consumer.hurry();
@@ -121,7 +125,7 @@ export class JobRunner implements JobSink {
    */
   async #tryAlone(job: Job): Promise<void> {
     this.#trial = job;
-    const record = new Letter(this.#bus.names.trial, new Uint8Array(), {}, job.stamp);
+    const record = new PendingPublish(this.#bus.names.trial, new Uint8Array(), {}, job.stamp);
     await this.#trials.store([record], false).catch(ignore);
     if (this.#abandoned) return;
     const why = `workers did not finish this message in ${job.deliveries - 1} deliveries, the last with no other running`;
@@ -132,7 +136,7 @@ export class JobRunner implements JobSink {
   #dispatch(job: Job, verdict?: Error): void {
     const { subject, data } = job.message;
     const typeName = unescapeText(this.#bus.names.typeIn(subject));
-    const sender = this.#pushes.senderOf(job.headers);
+    const sender = senderOf(this.#messenger, fieldsOf(job.headers));
     const [name, fault] = verdict ? [`none ${job.stamp}`, verdict] : this.#laneOf(job, typeName, sender);
     const forget = (): void => void (this.#lanes.get(name) === lane && this.#lanes.delete(name));
     const lane: Lane = this.#lanes.get(name) ?? new Lane(this.dispatcher, forget);
@@ -142,7 +146,13 @@ export class JobRunner implements JobSink {
     const { buffer, byteOffset: start, length } = data;
     const chunk = this.#chunks.get(buffer) ?? new Chunk(new Uint8Array(buffer));
     this.#chunks.set(buffer, chunk);
-    const ticket: Ticket = { job, reply: () => false, succeed: () => this.#end(job), fail() {} };
+    const succeed = (): void => this.#end(job);
+    // Only an `answer` handler replies, to a message that was stored before its type was delegated. Nobody waits for that.
+    const reply = (): boolean => {
+      succeed();
+      return false;
+    };
+    const ticket: Ticket = { job, reply, succeed, fail() {} };
     lane.add(Object.assign(createFrame(), { key: typeName, chunk, start, end: start + length, fields }), ticket);
   }
 
@@ -155,7 +165,7 @@ export class JobRunner implements JobSink {
       return [order === 'connection' ? `connection ${sender.id}` : `${order} ${typeName}`];
     }
     try {
-      const key = ordering(type?.decode(message.data), sender);
+      const key = ordering(decodeWithin(type as MessageType, message.data, this.dispatcher.maxDecodedObjects), sender);
       if (typeof key === 'object' && key !== null) throw new TypeError('an ordering key must not be an object');
       if (orderOfKey(key) !== order) {
         const why = `${typeName} was not forwarded by its handler's ordering key, so workers may run one key at once`;
@@ -167,14 +177,17 @@ export class JobRunner implements JobSink {
     }
   }
 
-  #giveUp(reported: Failure<unknown>, delivery: Delivery): void {
-    const { job } = delivery.responder as Ticket;
+  /** A delegated request has no job. Its caller gets the failure, with what `onFailure` answered. */
+  #giveUp(reported: Failure<unknown>, delivery: Delivery): Reply | undefined {
+    const { job } = delivery.responder as Partial<Ticket>;
     const { sender, id } = delivery.header as Envelope;
     const failure = { ...reported, connection: sender };
-    reportFailure(this.#bus.log, failure, () => ({ peer: peerOf(sender), messageId: id }), this.#options.onFailure);
-    if (this.#abandoned) return;
+    const where = (): object => ({ peer: peerOf(sender), key: sender.key, messageId: job && id });
+    const answer = reportFailure(this.#bus.log, failure, where, this.#options.onFailure);
+    if (job === undefined || this.#abandoned) return answer;
     if (failure.type !== undefined && !delivery.consumer.settings.deadLetters) this.#end(job);
     else void this.#storeDeadLetter(job, delivery.chunk, { id, code: failure.code, error: failure.error });
+    return undefined;
   }
 
   /** The original is acknowledged only once its dead letter is stored, and counts against the byte limit until then. */

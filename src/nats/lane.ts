@@ -7,7 +7,7 @@ import type { Responder } from '../dispatch/responder.js';
 import type { Runnable } from '../dispatch/time-slice.js';
 import type { Frame } from '../wire/frame.js';
 
-/** Stored messages that are handled one after another: one connection's, or one key's. */
+/** Messages that start one after another: one connection's or one key's stored ones, or one type's requests. */
 export class Lane implements InboxOwner, Runnable {
   readonly inbox: Inbox;
   readonly #waiting = new Queue<{ frame: Frame; responder: Responder }>();
@@ -17,6 +17,10 @@ export class Lane implements InboxOwner, Runnable {
   constructor(dispatcher: Dispatcher, onEmpty: () => void) {
     this.inbox = new Inbox(dispatcher, this, undefined);
     this.#onEmpty = onEmpty;
+  }
+
+  get waiting(): number {
+    return this.#waiting.size;
   }
 
   add(frame: Frame, responder: Responder): void {

@@ -1,5 +1,5 @@
 import type { ConnectionOptions } from 'node:tls';
-import type { BatchOptions, Failure } from '../dispatch/handler.js';
+import type { BatchOptions, Failure, HandlerOptions } from '../dispatch/handler.js';
 import { checkCount, checkKeys, checkMs, TagwireError } from '../errors.js';
 import type { Logger } from '../platform/log.js';
 import { checkAuthority } from '../platform/node/authority.js';
@@ -34,13 +34,30 @@ export interface NatsOptions {
   token?: string | undefined;
   /** The contents of a `.creds` file. */
   credentials?: string | Uint8Array | undefined;
-  /** Demands TLS. The server's certificate is verified unless these options say otherwise. */
-  tls?: boolean | Pick<ConnectionOptions, 'ca' | 'cert' | 'key' | 'rejectUnauthorized'> | undefined;
+  /** A user's nkey seed, which starts with `SU`, or the contents of a file that holds one. */
+  nkey?: string | Uint8Array | undefined;
+  /** Demands TLS. The server is verified unless these say otherwise. `handshakeFirst` matches its `handshake_first`. */
+  tls?:
+    | boolean
+    | (Pick<ConnectionOptions, 'ca' | 'cert' | 'key' | 'rejectUnauthorized'> & { handshakeFirst?: boolean | undefined })
+    | undefined;
+  /** The JetStream domain that holds the streams, as seen from a leaf node. */
+  domain?: string | undefined;
+  /** Starts the subjects on which this process gets answers; `_INBOX`. */
+  inboxPrefix?: string | undefined;
+  /** Sends a push to a key only to the gateway that holds the key. A gateway of version 0.1.0 would miss it. */
+  directPushes?: boolean | undefined;
   stream?: StreamOptions | undefined;
 }
 
 /** `ordering` chooses the partition, and so what workers keep in order. The rest is as for `handleBatch`. */
 export type ForwardOptions<Message = Untyped, C = unknown> = Omit<BatchOptions<Message, C>, 'timeoutMs' | 'maxWaitMs'>;
+
+/** As for `handle`. `timeoutMs` is how long the gateway waits for a worker's answer; 10 s. */
+export type DelegateOptions<Message = Untyped, C = unknown> = Omit<HandlerOptions<Message, C>, 'cancellable'>;
+
+/** As for `handle`. A request that finds `capacity` others waiting fails as `dropped`. */
+export type AnswerOptions = Pick<HandlerOptions, 'concurrency' | 'capacity' | 'timeoutMs'>;
 
 export interface WorkerOptions extends NatsOptions {
   /** How often a handler may fail on one message, or workers die holding it, before it is a dead letter; 5. */
@@ -61,7 +78,7 @@ export interface WorkerOptions extends NatsOptions {
   logger?: Logger | undefined;
 }
 
-const NATS_KEYS = ['url', 'name', 'user', 'password', 'token', 'credentials', 'tls', 'stream'];
+const NATS_KEYS = 'url name user password token credentials nkey tls domain inboxPrefix directPushes stream'.split(' ');
 const WORKER_KEYS = 'maxAttempts retryDelayMs ackWaitMs maxPending deadLetters limits onFailure logger'.split(' ');
 const STREAM_KEYS = ['partitions', 'replicas', 'retention', 'storage', 'maxAgeMs', 'maxBytes', 'duplicateWindowMs'];
 
@@ -73,6 +90,11 @@ function checkRange(value: unknown, name: string, least: number, most: number): 
 function checkChoice(value: unknown, name: string, choices: string[]): void {
   if (value === undefined || choices.includes(value as string)) return;
   throw new TagwireError('bad_option', `${name} must be '${choices.join("' or '")}'`);
+}
+
+function checkText(value: unknown, name: string, pattern: RegExp, rule: string): void {
+  if (value === undefined || (typeof value === 'string' && pattern.test(value))) return;
+  throw new TagwireError('bad_option', `${name} must be ${rule}; it is ${JSON.stringify(value)}`);
 }
 
 function checkStream(stream: StreamOptions, name: string, keys: string[]): void {
@@ -99,8 +121,13 @@ export function checkOptions(options: WorkerOptions, caller: 'connectGateway' | 
     throw new TagwireError('bad_option', `name must be ${rule}; it is ${JSON.stringify(name)}`);
   }
   if (typeof tls === 'object' && tls !== null) {
-    checkKeys(tls, ['ca', 'cert', 'key', 'rejectUnauthorized'], 'tls');
+    checkKeys(tls, ['ca', 'cert', 'key', 'rejectUnauthorized', 'handshakeFirst'], 'tls');
     checkAuthority(tls.ca);
+  }
+  checkText(options.domain, 'domain', /^[\w-]{1,255}$/, 'letters, digits, _ and -');
+  checkText(options.inboxPrefix, 'inboxPrefix', /^(?=.{1,255}$)[\w-]+(\.[\w-]+)*$/, 'a subject with no wildcard');
+  if (options.nkey !== undefined && options.credentials !== undefined) {
+    throw new TagwireError('bad_option', 'give nkey or credentials, not both; a .creds file has its own seed');
   }
   checkStream(options.stream ?? {}, 'stream', STREAM_KEYS);
   checkStream(options.deadLetters ?? {}, 'deadLetters', ['maxAgeMs', 'maxBytes']);

@@ -3,6 +3,8 @@ import type { ConsumerConfig, ConsumerInfo } from '@nats-io/jetstream';
 import type { Msg, MsgHdrs } from '@nats-io/transport-node';
 import { toError } from '../errors.js';
 import type { Bus } from './bus.js';
+import { placeOf } from './format.js';
+import type { PullBudget } from './pull-budget.js';
 import type { Streams } from './streams.js';
 
 /** A stored message that this worker holds. */
@@ -26,8 +28,8 @@ export interface JobSink {
   /** Gets each partition's jobs in the stream's order. */
   take(job: Job): void;
   readonly hasRoom: boolean;
-  /** No more jobs can come until some end, so none should wait for company. */
-  nudge(): void;
+  /** No more jobs can come until some end, so partial batches should start now. */
+  hurryBatches(): void;
 }
 
 /** How long a pull lasts, and how much longer until it counts as lost. */
@@ -63,6 +65,7 @@ export class Partition {
   readonly #bus: Bus;
   readonly #streams: Streams;
   readonly #sink: JobSink;
+  readonly #budget: PullBudget;
   readonly #held = new Map<string, Job>();
   readonly #keepAlive: NodeJS.Timeout;
   readonly #ackWaitMs: number;
@@ -76,14 +79,22 @@ export class Partition {
   #missing = 0;
   #missingSince = 0;
   /** The current pull: where its messages and its status go, how many it asked for and has had, and how to end it. */
-  #pull: { reply: string; batch: number; taken: number; end(lost: boolean): void } | undefined = undefined;
+  #pull: { reply: string; batch: number; taken: number; isCapped: boolean; end(lost: boolean): void } | undefined =
+    undefined;
+  /**
+   * Whether a message is due that is larger than this partition's share of the budget. A redelivery that meets too
+   * small a pull waits another `ackWaitMs`, so the pulls stay large until it has come, and until none is missing.
+   */
+  #nextIsLarge = false;
+  #mayMissLarge = false;
   #pulls = 0;
 
-  constructor(index: number, { config }: ConsumerInfo, bus: Bus, streams: Streams, sink: JobSink) {
+  constructor(index: number, { config }: ConsumerInfo, bus: Bus, streams: Streams, sink: JobSink, budget: PullBudget) {
     this.index = index;
     this.#bus = bus;
     this.#streams = streams;
     this.#sink = sink;
+    this.#budget = budget;
     this.#config = config;
     this.#ackWaitMs = (config.ack_wait as number) / 1e6;
     this.#keepAlive = setInterval(() => this.#reportProgress(), this.#ackWaitMs / 4).unref();
@@ -141,12 +152,15 @@ export class Partition {
       const reachable = this.#bus.online && (this.#expected !== undefined || (await this.#findStep()));
       if (!this.#owned) break;
       if (!reachable) this.#missing = 0;
-      if (!this.#sink.hasRoom || this.#held.size >= limitOf(this.#config.max_ack_pending)) this.#sink.nudge();
+      if (!this.#sink.hasRoom || this.#held.size >= limitOf(this.#config.max_ack_pending)) this.#sink.hurryBatches();
       // Out of step, the messages that are missing must be fetched whatever is held, or nothing could start.
       if (!reachable || (this.#expected !== undefined && !this.#sink.hasRoom)) await delay(reachable ? 20 : 250);
-      else await this.#request(`${inbox}.${++this.#pulls}`);
+      else if (this.#nextIsLarge || (this.#mayMissLarge && this.#missing > 0)) {
+        await this.#budget.runLarge(async () => this.#owned && this.#request(inbox, true));
+      } else await this.#request(inbox, false);
     }
     subscription.unsubscribe();
+    this.#nextIsLarge = false;
     this.#expected = undefined;
     this.#missing = 0;
     for (const job of this.#unstarted()) this.finish(job, '-NAK');
@@ -174,6 +188,7 @@ export class Partition {
     const missing = info.num_ack_pending - [...this.#held.values()].filter(isCounted).length;
     if (missing > 0 && !this.#hasWaitedOut(missing)) return true;
     this.#missing = 0;
+    this.#mayMissLarge = false;
     this.#expected = info.delivered.consumer_seq + 1;
     for (const job of this.#unstarted()) this.#start(job);
     return true;
@@ -196,16 +211,18 @@ export class Partition {
     if (this.#owned) this.#bus.warn('nats_consume', `partition ${this.index} cannot be read for now: ${reason}`);
   }
 
-  #request(reply: string): Promise<void> {
-    const { names, maxPayload } = this.#bus;
+  #request(inbox: string, isLarge: boolean): Promise<void> {
+    const { names, maxPayload, apiPrefix } = this.#bus;
+    const reply = `${inbox}.${++this.#pulls}`;
     const { max_ack_pending, max_batch, max_bytes, max_expires } = this.#config;
     // NATS refuses a pull that asks for more than its consumer allows, and a server's own limits become the consumer's.
+    const mostBytes = Math.min(maxPayload + 1024 * 1024, limitOf(max_bytes));
     const request = {
-      batch: Math.min(limitOf(max_ack_pending), limitOf(max_batch), 65_536),
-      max_bytes: Math.min(maxPayload + 1024 * 1024, limitOf(max_bytes)),
+      batch: isLarge ? 1 : Math.min(limitOf(max_ack_pending), limitOf(max_batch), 65_536),
+      max_bytes: isLarge ? mostBytes : Math.min(mostBytes, this.#budget.share),
       expires: Math.min(PULL_MS * 1e6, limitOf(max_expires)),
     };
-    const subject = `$JS.API.CONSUMER.MSG.NEXT.${names.stream}.${names.consumer(this.index)}`;
+    const subject = `${apiPrefix}.CONSUMER.MSG.NEXT.${names.stream}.${names.consumer(this.index)}`;
     return new Promise((resolve) => {
       const timer = setTimeout(() => end(true), PULL_MS + GRACE_MS);
       const end = (lost: boolean): void => {
@@ -215,7 +232,7 @@ export class Partition {
         // A consumer with no leader refuses at once, and must not be asked in a tight loop.
         resolve(lost ? delay(100) : undefined);
       };
-      this.#pull = { reply, batch: request.batch, taken: 0, end };
+      this.#pull = { reply, batch: request.batch, taken: 0, isCapped: request.max_bytes < mostBytes, end };
       this.#bus.publish(subject, JSON.stringify(request), { reply });
     });
   }
@@ -223,22 +240,23 @@ export class Partition {
   #take(message: Msg): void {
     const pull = this.#pull;
     if (message.reply) {
+      this.#nextIsLarge = false;
       this.#receive(message);
       if (pull !== undefined && ++pull.taken === pull.batch) pull.end(false);
     } else if (message.subject === pull?.reply) {
       const { code, description = '' } = message.headers ?? {};
-      const filled = pull.taken > 0 && /Exceeds MaxBytes|Batch Completed/.test(description);
+      const isOverShare = pull.isCapped && pull.taken === 0 && /Exceeds MaxBytes/.test(description);
+      this.#nextIsLarge ||= isOverShare;
+      this.#mayMissLarge ||= isOverShare;
+      const filled = isOverShare || (pull.taken > 0 && /Exceeds MaxBytes|Batch Completed/.test(description));
       if (!filled && /Exceed/.test(description)) this.#complain(`NATS says: ${description}`);
       pull.end(code !== 408 && !filled);
     }
   }
 
   #receive(message: Msg): void {
-    // $JS.ACK.[domain.account.]stream.consumer.deliveries.seq.delivery.time.pending[.more]
-    const tokens = (message.reply as string).split('.');
-    const at = tokens.length === 9 ? 4 : 6;
-    const [deliveries, seq, delivery] = tokens.slice(at, at + 3).map(Number);
-    const stamp = `${seq}.${tokens[at + 3]}`;
+    const { deliveries, seq, delivery, time } = placeOf(message.reply as string);
+    const stamp = `${seq}.${time}`;
     this.#deliveries++;
     this.#expected = delivery === this.#expected ? this.#expected + 1 : undefined;
     const known = this.#held.get(stamp);

@@ -2,11 +2,12 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { StreamConfig } from '@nats-io/jetstream';
 import type { Msg } from '@nats-io/transport-node';
 import { toError } from '../errors.js';
+import { type Fields, sizeOfFields } from '../fleet/packet.js';
 import type { Bus } from './bus.js';
-import { type Fields, HEADER, sizeOfFields } from './format.js';
+import { HEADER } from './format.js';
 
 /** One message on its way into a stream. */
-export class Letter {
+export class PendingPublish {
   readonly subject: string;
   readonly payload: Uint8Array;
   readonly fields: Fields;
@@ -37,7 +38,7 @@ interface Ack {
   error?: { err_code?: number; description: string };
 }
 
-/** Letters that were written together, and await their answers. */
+/** Messages that were written together, and await their answers. */
 interface Burst {
   unanswered: number;
   silentTicks: number;
@@ -46,29 +47,39 @@ interface Burst {
 
 const TICK_MS = 250;
 const MOST_SILENT_TICKS = 10;
-/** How long after a failure every run goes one letter at a time. */
+/** How long after a failure every run goes one message at a time. */
 const CAREFUL_MS = 10_000;
 const TOO_LARGE = [10054, 10097];
-const NOT_STORED = 10077;
+const STORE_FAILED = 10077;
+/** A limit of the account or the server was reached. */
+const OUT_OF_RESOURCES = [10002, 10023, 10028, 10047];
 const NO_STREAM: Ack = { error: { description: 'no stream answered' } };
 
-/** No less than what a letter takes in a stream, with its renewals and NATS's own record. */
-function sizeOf({ subject, payload, fields, id }: Letter): number {
+/**
+ * Whether an error means for certain that the message was not stored. Any other leaves that open: 10158 says that an
+ * earlier try is still being committed, and a store that has closed may have had the message replicated already.
+ */
+function isNotStored({ err_code: code = 0, description }: NonNullable<Ack['error']>): boolean {
+  return code === STORE_FAILED ? !/closed/.test(description) : OUT_OF_RESOURCES.includes(code);
+}
+
+/** No less than what a message takes in a stream, with its renewals and NATS's own record. */
+function sizeOf({ subject, payload, fields, id }: PendingPublish): number {
   return subject.length + payload.length + sizeOfFields({ [HEADER.id]: id, ...fields }) + 64;
 }
 
 /**
- * Stores runs of letters in one stream, each run in order, and tries until they are stored.
+ * Stores runs of publishes in one stream, each run in order, and tries until they are stored.
  *
  * It reads the answers from one subscription and times them with one timer, where the client's `publish` makes promises
- * and a timer for each message. While NATS fails, one run probes it with one letter and the others wait, which is why
+ * and a timer for each message. While NATS fails, one run probes it with one publish and the others wait, which is why
  * each stream has a publisher of its own: a full one must not hold up the others.
  */
 export class Publisher {
   readonly #bus: Bus;
-  readonly #mend: () => Promise<StreamConfig>;
+  readonly #ensureStream: () => Promise<StreamConfig>;
   readonly #inbox: string;
-  readonly #awaited = new Map<string, Letter>();
+  readonly #awaited = new Map<string, PendingPublish>();
   readonly #bursts = new Set<Burst>();
   readonly #ticker: NodeJS.Timeout;
   #tokens = 0;
@@ -76,10 +87,10 @@ export class Publisher {
   #carefulUntil = 0;
   #closed = false;
 
-  /** `mend` looks the stream up, and makes it again if it has been deleted. */
-  constructor(bus: Bus, mend: () => Promise<StreamConfig>) {
+  /** `ensureStream` looks the stream up, and makes it again if it has been deleted. */
+  constructor(bus: Bus, ensureStream: () => Promise<StreamConfig>) {
     this.#bus = bus;
-    this.#mend = mend;
+    this.#ensureStream = ensureStream;
     this.#inbox = `${bus.inbox()}.`;
     bus.subscribe(`${this.#inbox}*`, (message) => this.#take(message));
     this.#ticker = setInterval(() => {
@@ -88,12 +99,12 @@ export class Publisher {
   }
 
   /**
-   * Resolves once each letter is stored or has a `rejection`, and rejects only when the publisher is closed.
+   * Resolves once each publish is stored or has a `rejection`, and rejects only when the publisher is closed.
    *
-   * With `pipelined`, letters do not wait for the answers to earlier ones. NATS may then miss one and store the next,
-   * which is stored once more behind it. Without, no letter is ever stored ahead of an earlier one.
+   * With `pipelined`, publishes do not wait for the answers to earlier ones. NATS may then miss one and store the next,
+   * which is stored once more behind it. Without, no publish is ever stored ahead of an earlier one.
    */
-  async store(run: readonly Letter[], pipelined: boolean): Promise<void> {
+  async store(run: readonly PendingPublish[], pipelined: boolean): Promise<void> {
     let endOutage: (() => void) | undefined;
     let waitMs = 0;
     let lastSeq = 0;
@@ -103,15 +114,15 @@ export class Publisher {
         if (this.#closed) throw new Error('the connection to NATS has been closed');
         const sent = run.slice(next, pipelined && performance.now() > this.#carefulUntil ? undefined : next + 1);
         await this.#send(sent);
-        const missed = sent.filter((letter) => !this.#isSettled(letter));
-        for (const letter of sent) {
-          if (letter === missed[0]) break;
-          if (letter.ack?.duplicate && (letter.ack.seq as number) < lastSeq) {
-            this.#renew(letter);
+        const missed = sent.filter((publish) => !this.#isSettled(publish));
+        for (const publish of sent) {
+          if (publish === missed[0]) break;
+          if (publish.ack?.duplicate && (publish.ack.seq as number) < lastSeq) {
+            this.#renew(publish);
             break;
           }
-          lastSeq = letter.ack?.seq || lastSeq;
-          this.#awaited.delete(letter.token);
+          lastSeq = publish.ack?.seq || lastSeq;
+          this.#awaited.delete(publish.token);
           next++;
         }
         if (missed.length === 0) {
@@ -132,19 +143,19 @@ export class Publisher {
     }
   }
 
-  #isSettled(letter: Letter): boolean {
-    const { error, seq, duplicate = false } = letter.ack ?? {};
-    if (TOO_LARGE.includes(error?.err_code as number)) letter.rejection = error?.description;
+  #isSettled(publish: PendingPublish): boolean {
+    const { error, seq, duplicate = false } = publish.ack ?? {};
+    if (TOO_LARGE.includes(error?.err_code as number)) publish.rejection = error?.description;
     // Some servers remember the id of a message that they refused, and would call the next try a duplicate.
-    else if (error?.err_code !== undefined) this.#renew(letter);
-    letter.known = duplicate && letter.tries === 1;
-    return letter.rejection !== undefined || (error === undefined && Boolean(seq));
+    else if (error !== undefined && isNotStored(error)) this.#renew(publish);
+    publish.known = duplicate && publish.tries === 1;
+    return publish.rejection !== undefined || (error === undefined && Boolean(seq));
   }
 
-  #renew(letter: Letter): void {
-    this.#awaited.delete(letter.token);
-    letter.token = '';
-    letter.renewals++;
+  #renew(publish: PendingPublish): void {
+    this.#awaited.delete(publish.token);
+    publish.token = '';
+    publish.renewals++;
   }
 
   /** Returns how to end it, unless another run is probing already. */
@@ -160,64 +171,64 @@ export class Publisher {
     };
   }
 
-  async #recover(letter: Letter, waitMs: number): Promise<void> {
+  async #recover(publish: PendingPublish, waitMs: number): Promise<void> {
     if (this.#closed) return;
-    const { ack } = letter;
+    const { ack } = publish;
     let reason = ack?.error?.description ?? (this.#bus.online ? 'no answer' : 'not connected');
-    if (ack === NO_STREAM || ack?.error?.err_code === NOT_STORED) {
+    if (ack === NO_STREAM || ack?.error?.err_code === STORE_FAILED) {
       try {
-        const { max_bytes: most } = await this.#mend();
+        const { max_bytes: most } = await this.#ensureStream();
         // NATS says only that the stream is full, but no wait would make room for this one.
-        if (most > 0 && sizeOf(letter) > most) letter.rejection = `its stream holds only ${most} bytes in all`;
+        if (most > 0 && sizeOf(publish) > most) publish.rejection = `its stream holds only ${most} bytes in all`;
       } catch (thrown) {
         reason += ` (${toError(thrown).message})`;
       }
     }
-    if (letter.rejection !== undefined) return;
+    if (publish.rejection !== undefined) return;
     this.#bus.warn('nats_publish', `NATS is not storing messages: ${reason}; they wait, and are tried again`);
     await delay(waitMs);
   }
 
-  #send(letters: Letter[]): Promise<void> {
+  #send(publishes: PendingPublish[]): Promise<void> {
     return new Promise((resolve) => {
       const end = (): void => {
         this.#bursts.delete(burst);
-        for (const letter of letters) letter.burst = undefined;
+        for (const publish of publishes) publish.burst = undefined;
         resolve();
       };
       const burst: Burst = { unanswered: 0, silentTicks: 0, end };
       this.#bursts.add(burst);
-      for (const letter of letters) if (this.#write(letter, burst)) burst.unanswered++;
+      for (const publish of publishes) if (this.#write(publish, burst)) burst.unanswered++;
       if (burst.unanswered === 0) end();
     });
   }
 
   /** Every try under one id has the same token, so a slow answer to an earlier one still counts. */
-  #write(letter: Letter, burst: Burst): boolean {
-    const { id, renewals, fields, subject, payload } = letter;
-    if (letter.rejection !== undefined) return false;
-    letter.token ||= (this.#tokens++).toString(36);
-    letter.ack = undefined;
-    letter.tries++;
+  #write(publish: PendingPublish, burst: Burst): boolean {
+    const { id, renewals, fields, subject, payload } = publish;
+    if (publish.rejection !== undefined) return false;
+    publish.token ||= (this.#tokens++).toString(36);
+    publish.ack = undefined;
+    publish.tries++;
     const headers = this.#bus.headers({ [HEADER.id]: renewals === 0 ? id : `${id}/${renewals}`, ...fields });
     try {
-      if (!this.#bus.publish(subject, payload, { headers, reply: this.#inbox + letter.token })) return false;
+      if (!this.#bus.publish(subject, payload, { headers, reply: this.#inbox + publish.token })) return false;
     } catch (thrown) {
       // The client checks the server's payload limit, which may be lower than it was before a reconnection.
-      letter.rejection = toError(thrown).message;
+      publish.rejection = toError(thrown).message;
       return false;
     }
-    letter.burst = burst;
-    this.#awaited.set(letter.token, letter);
+    publish.burst = burst;
+    this.#awaited.set(publish.token, publish);
     return true;
   }
 
   #take(message: Msg): void {
-    const letter = this.#awaited.get(message.subject.slice(this.#inbox.length));
-    const burst = letter?.burst;
-    if (letter === undefined || burst === undefined) return;
-    letter.ack = message.data.length === 0 ? NO_STREAM : message.json<Ack>();
-    letter.burst = undefined;
+    const publish = this.#awaited.get(message.subject.slice(this.#inbox.length));
+    const burst = publish?.burst;
+    if (publish === undefined || burst === undefined) return;
+    publish.ack = message.data.length === 0 ? NO_STREAM : message.json<Ack>();
+    publish.burst = undefined;
     burst.silentTicks = 0;
     if (--burst.unanswered === 0) burst.end();
   }

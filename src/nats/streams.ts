@@ -1,9 +1,10 @@
 // Creates the streams and consumers that are missing, and checks those that exist. Nothing here updates one.
 import { setTimeout as delay } from 'node:timers/promises';
-import type { ConsumerConfig, ConsumerInfo, StreamConfig } from '@nats-io/jetstream';
-import { printable, TagwireError, toError } from '../errors.js';
+import type { ConsumerConfig, ConsumerInfo, StreamConfig, StreamInfo } from '@nats-io/jetstream';
+import { ignore, printable, TagwireError, toError } from '../errors.js';
 import type { Bus } from './bus.js';
 import type { StreamOptions, WorkerOptions } from './options.js';
+import { checkConsumer, checkStream } from './stream-checks.js';
 
 const NOT_FOUND = [10059, 10014];
 /** Another process has just made it, or the cluster has no leader or too few peers yet. */
@@ -12,15 +13,19 @@ const PASSING = [10058, 10013, 10148, 10008, 10005];
 const PATIENCE_MS = 20_000;
 const TRIAL_MEMORY_MS = 3_600_000;
 const MS = 1_000_000;
+const MIB = 1024 * 1024;
+const MAX_BYTES_REQUIRED = 10113;
+/** How long the bucket of claims keeps a record. */
+const CLAIM_MEMORY_MS = 3_600_000;
 
 /** What a setting is called here, its field in NATS, the value that was asked for, and the value if none was. */
-type Wish<Config> = [setting: string, field: keyof Config & string, given: unknown, usual: unknown];
+type Setting<Config> = [setting: string, field: keyof Config & string, given: unknown, usual: unknown];
 
 const codeOf = (thrown: unknown): number => (thrown as { code: number }).code;
 const nanos = (ms: number | undefined): number | undefined => (ms === Infinity ? 0 : ms && ms * MS);
 
-function configOf<Config>(wishes: Wish<Config>[]): Partial<Config> {
-  return Object.fromEntries(wishes.map(([, field, given, usual]) => [field, given ?? usual])) as Partial<Config>;
+function configOf<Config>(settings: Setting<Config>[]): Partial<Config> {
+  return Object.fromEntries(settings.map(([, field, given, usual]) => [field, given ?? usual])) as Partial<Config>;
 }
 
 function mismatch(what: string, setting: string, has: unknown, given: unknown): TagwireError {
@@ -29,8 +34,8 @@ function mismatch(what: string, setting: string, has: unknown, given: unknown): 
   return new TagwireError('nats_mismatch', `${what} has ${has}, and ${setting} asks for ${given}; ${fix}`);
 }
 
-function compare<Config>(what: string, config: Config, wishes: Wish<Config>[]): void {
-  for (const [setting, field, given] of wishes) {
+function compare<Config>(what: string, config: Config, settings: Setting<Config>[]): void {
+  for (const [setting, field, given] of settings) {
     if (given === undefined || given === config[field]) continue;
     const show = (value: unknown): string => (setting.endsWith('Ms') ? `${Number(value) / MS} ms` : String(value));
     throw mismatch(what, setting, `${field} ${show(config[field])}`, show(given));
@@ -41,14 +46,22 @@ async function findOrCreate<Info>(find: () => Promise<Info>, create: () => Promi
   return find().catch((thrown) => (NOT_FOUND.includes(codeOf(thrown)) ? create() : Promise.reject(thrown)));
 }
 
-function limitWishes(option: string, { maxAgeMs, maxBytes }: StreamOptions): Wish<StreamConfig>[] {
+function limitSettings(option: string, { maxAgeMs, maxBytes }: StreamOptions): Setting<StreamConfig>[] {
   return [
     [`${option}.maxAgeMs`, 'max_age', nanos(maxAgeMs), 0],
     [`${option}.maxBytes`, 'max_bytes', maxBytes === Infinity ? -1 : maxBytes, -1],
   ];
 }
 
-/** One name's streams and consumers. Each method makes a single try, and may be called again to mend a deletion. */
+/** The longest duplicate window that the server allows, if that is why it refused a stream. It prints a Go duration. */
+function windowLimitOf(thrown: unknown): number | undefined {
+  const [, limit] = /duplicates window .* server limit of (\S+)/.exec(toError(thrown).message) ?? [];
+  const units: Record<string, number> = { h: 3_600_000, m: 60_000, s: 1000, ms: 1 };
+  const parts = [...(limit ?? '').matchAll(/([\d.]+)(ms|[hms])/g)];
+  return nanos(Math.floor(parts.reduce((sum, [, count, unit]) => sum + Number(count) * units[unit], 0))) || undefined;
+}
+
+/** One name's streams and consumers. Each method makes a single try, and may be called again after a deletion. */
 export class Streams {
   partitions = 0;
   readonly #bus: Bus;
@@ -62,7 +75,7 @@ export class Streams {
   }
 
   /** Runs a step of starting up: it waits out an election, and explains any other refusal. */
-  async patiently<T>(step: () => Promise<T>): Promise<T> {
+  async startUp<T>(stream: string, step: () => Promise<T>): Promise<T> {
     const deadline = performance.now() + PATIENCE_MS;
     for (;;) {
       try {
@@ -75,7 +88,7 @@ export class Streams {
           const advice = /not enabled/.test(message)
             ? 'start nats-server with --jetstream, and enable it for this account'
             : "check the stream settings, the cluster's health and this user's permissions";
-          const why = `cannot set up the NATS stream ${this.#bus.names.stream}: ${printable(message)}; ${advice}`;
+          const why = `cannot set up the NATS stream ${stream}: ${printable(message)}; ${advice}`;
           throw new TagwireError('nats_failed', why, { cause });
         }
         await delay(250);
@@ -83,16 +96,46 @@ export class Streams {
     }
   }
 
-  async #stream(name: string, subjects: string[], wishes: Wish<StreamConfig>[]): Promise<StreamConfig> {
+  /** `requiredBytes` is its size in an account that allows no stream without one. */
+  async #stream(
+    name: string,
+    subjects: string[],
+    requiredBytes: number,
+    settings: Setting<StreamConfig>[],
+  ): Promise<StreamInfo> {
     const { streams } = this.#bus.manager;
     // A full stream refuses new messages, where NATS's default would delete the oldest unseen.
-    const made = { ...this.#placement, ...configOf(wishes), name, subjects, discard: 'new' as const };
-    const { config } = await findOrCreate(
-      () => streams.info(name),
-      () => streams.add(made),
-    );
-    compare(`the NATS stream ${name}`, config, wishes);
-    return config;
+    const made = { ...this.#placement, ...configOf(settings), name, subjects, discard: 'new' as const };
+    const isFree = (field: string): boolean => !settings.some((each) => each[1] === field && each[2] !== undefined);
+    const create = (): Promise<StreamInfo> =>
+      streams.add(made).catch(async (thrown) => {
+        const window = windowLimitOf(thrown);
+        if (window !== undefined && window < (made.duplicate_window ?? 0) && isFree('duplicate_window')) {
+          made.duplicate_window = window;
+        } else if (codeOf(thrown) === MAX_BYTES_REQUIRED && (made.max_bytes ?? -1) < 0 && isFree('max_bytes')) {
+          made.max_bytes = await this.#fitIntoAccount(requiredBytes, made);
+          const why = `this NATS account needs a size for each stream, so ${name} gets ${made.max_bytes} bytes`;
+          this.#bus.warn('nats_max_bytes', why);
+        } else throw thrown;
+        return create();
+      });
+    const info = await findOrCreate(() => streams.info(name), create);
+    compare(`the NATS stream ${name}`, info.config, settings);
+    return info;
+  }
+
+  /** NATS reserves a stream's whole size for each replica, so no stream takes more than an eighth of the account. */
+  async #fitIntoAccount(
+    bytes: number,
+    { storage, num_replicas: replicas = 1 }: Partial<StreamConfig>,
+  ): Promise<number> {
+    const account = await this.#bus.manager.getAccountInfo();
+    const { limits } = account.tiers?.[`R${replicas}` as 'R1'] ?? account;
+    const [total, each] =
+      storage === 'memory'
+        ? [limits.max_memory, limits.memory_max_stream_bytes]
+        : [limits.max_storage, limits.storage_max_stream_bytes];
+    return Math.min(bytes, ...[Math.floor(total / 8 / replicas), each].filter((limit) => limit > 0));
   }
 
   #checkSubjects({ name, subjects = [] }: StreamConfig, wanted: string[]): void {
@@ -107,50 +150,85 @@ export class Streams {
     const given = this.#options.stream ?? {};
     const subjectsFor = (length: number): string[] => Array.from({ length }, (_, index) => names.message(index, '>'));
     const partitions = given.partitions ?? (this.partitions || undefined);
-    const config = await this.#stream(names.stream, subjectsFor(partitions ?? 16), [
+    const { config } = await this.#stream(names.stream, subjectsFor(partitions ?? 16), 1024 * MIB, [
       ['stream.replicas', 'num_replicas', given.replicas, this.#placement.num_replicas ?? 1],
       ['stream.retention', 'retention', given.retention, 'workqueue'],
       ['stream.storage', 'storage', given.storage, this.#placement.storage ?? 'file'],
       ['stream.duplicateWindowMs', 'duplicate_window', nanos(given.duplicateWindowMs), undefined],
-      ...limitWishes('stream', given),
+      ...limitSettings('stream', given),
     ]);
     const found = config.subjects?.length ?? 0;
     this.#checkSubjects(config, subjectsFor(found));
+    checkStream(config);
     const what = `the NATS stream ${names.stream}`;
     if (partitions !== undefined && partitions !== found) {
       throw mismatch(what, 'stream.partitions', `${found} partitions`, partitions);
     }
-    // With no consumer yet, such a stream confirms a message and drops it.
-    if (config.retention === 'interest') throw mismatch(what, 'tagwire', 'retention interest', 'workqueue or limits');
+    if (this.partitions === 0 && config.max_age > 0 && given.maxAgeMs === undefined) {
+      const effect = `deletes messages after ${config.max_age / MS} ms, handled or not`;
+      this.#bus.warn('nats_max_age', `${what} ${effect}; give stream.maxAgeMs that value if this is meant`);
+    }
     this.partitions = found;
     this.#placement = { num_replicas: config.num_replicas, storage: config.storage };
     return config;
   }
 
-  dead(): Promise<StreamConfig> {
+  async dead(): Promise<StreamConfig> {
     const { names } = this.#bus;
-    return this.#aside(names.deadStream, names.dead('>'), limitWishes('deadLetters', this.#options.deadLetters ?? {}));
+    const settings = limitSettings('deadLetters', this.#options.deadLetters ?? {});
+    return (await this.#sideStream(names.deadStream, names.dead('>'), 64 * MIB, settings)).config;
   }
 
   /** The record of which messages have been tried alone. */
-  trials(): Promise<StreamConfig> {
+  async trials(): Promise<StreamConfig> {
     const { names } = this.#bus;
-    return this.#aside(names.trialStream, names.trial, [
+    const { config } = await this.#sideStream(names.trialStream, names.trial, 8 * MIB, [
       ['', 'max_age', undefined, nanos(TRIAL_MEMORY_MS)],
       ['', 'duplicate_window', undefined, nanos(TRIAL_MEMORY_MS)],
     ]);
+    return config;
   }
 
-  async #aside(name: string, subject: string, wishes: Wish<StreamConfig>[]): Promise<StreamConfig> {
-    const config = await this.#stream(name, [subject], wishes);
-    this.#checkSubjects(config, [subject]);
-    return config;
+  /** The key-value bucket with the latest claim of each key. NATS keeps a bucket as a stream with these settings. */
+  claims(): Promise<StreamInfo> {
+    const { names } = this.#bus;
+    return this.#sideStream(names.claimStream, names.claim('>'), 256 * MIB, [
+      ['tagwire', 'max_msgs_per_subject', 1, undefined],
+      ['', 'max_age', undefined, nanos(CLAIM_MEMORY_MS)],
+      ['', 'allow_rollup_hdrs', undefined, true],
+      ['', 'deny_delete', undefined, true],
+    ]);
+  }
+
+  async #sideStream(
+    name: string,
+    subject: string,
+    bytes: number,
+    settings: Setting<StreamConfig>[],
+  ): Promise<StreamInfo> {
+    const info = await this.#stream(name, [subject], bytes, settings);
+    this.#checkSubjects(info.config, [subject]);
+    checkStream(info.config, name === this.#bus.names.claimStream);
+    return info;
+  }
+
+  /** Without the right to acknowledge, each message would be handled again and again, and then given up. */
+  async checkRightToAcknowledge(): Promise<void> {
+    const { names, nats } = this.#bus;
+    // A report of progress on message 0, which no stream has.
+    const subject = `$JS.ACK.${names.stream}.${names.consumer(0)}.1.0.0.0.0`;
+    const refusal = nats.request(subject, '+WPI', { timeout: 3000 }).then(ignore, toError);
+    // NATS may never answer it, but a refusal comes before the flush's answer.
+    const cause = await Promise.race([refusal, this.#bus.flush().then(() => delay(0))]);
+    if (!cause || !/permissions violation for publish/i.test(cause.message)) return;
+    const why = 'this NATS user may not acknowledge messages; allow it to publish to $JS.ACK.>';
+    throw new TagwireError('nats_failed', why, { cause });
   }
 
   async consumer(partition: number): Promise<ConsumerInfo> {
     const { names, manager } = this.#bus;
     const name = names.consumer(partition);
-    const wishes: Wish<ConsumerConfig>[] = [
+    const settings: Setting<ConsumerConfig>[] = [
       ['tagwire', 'filter_subject', names.message(partition, '>'), undefined],
       ['tagwire', 'ack_policy', 'explicit', undefined],
       // Workers apply the limit themselves. At its own, NATS would stop delivering a message and store it nowhere.
@@ -162,10 +240,12 @@ export class Streams {
       () => manager.consumers.info(names.stream, name),
       async () => {
         await this.main();
-        return manager.consumers.add(names.stream, { ...configOf(wishes), durable_name: name });
+        return manager.consumers.add(names.stream, { ...configOf(settings), durable_name: name });
       },
     );
-    compare(`the NATS consumer ${name} of ${names.stream}`, info.config, wishes);
+    const what = `the NATS consumer ${name} of ${names.stream}`;
+    compare(what, info.config, settings);
+    checkConsumer(what, info.config);
     return info;
   }
 }

@@ -1,55 +1,28 @@
 // What applications see. Nothing here may name a type of the NATS clients, which a user need not have installed.
-import type { BatchOptions, HandlerOptions } from '../dispatch/handler.js';
+import type { BatchOptions, ExactResult, HandlerOptions, HandlerResult } from '../dispatch/handler.js';
 import type { Reply } from '../dispatch/reply.js';
 import type { Counts, TypeStats } from '../dispatch/stats.js';
+import type { Directory, Fleet, Sender } from '../fleet/types.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
 import type { Connection } from '../server/connection.js';
-import type { ForwardOptions } from './options.js';
+import type { AnswerOptions, DelegateOptions, ForwardOptions } from './options.js';
 
-/** A connection that may be on any gateway, or gone. */
-export interface Recipient {
-  /** Pushes a message, at most once. `false` means queued, so await `drained()`; or NATS is away, and it was not sent. */
-  send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>): boolean;
-  /** Resolves once NATS has taken this process's pushes, or is away. */
-  drained(): Promise<void>;
-}
-
-/** What a worker knows of the connection that a message came from. */
-export interface Sender extends Recipient {
-  /** Unique over all gateways and their restarts. */
-  readonly id: string;
-  /** What the connection had claimed when the gateway stored the message. */
-  readonly key: string | undefined;
-  readonly remoteAddress: string | undefined;
-  readonly remotePort: number | undefined;
-}
-
-/** The members of one group name on every gateway. */
-export interface RemoteGroup extends Pick<Recipient, 'drained'> {
-  readonly name: string;
-  /** As `send`, to each member. The options mean what they do on a server. */
-  broadcast<Init>(
-    type: MessageType<Untyped, Init>,
-    message: NoInfer<Init>,
-    options?: { except?: Connection | Sender | undefined; skipAboveBytes?: number | undefined },
-  ): boolean;
-}
-
-export interface Pusher {
-  /** Whichever connections hold a key, on any gateway. It does not tell whether there is one. */
-  find(key: string): Recipient;
-  group(name: string): RemoteGroup;
-}
+export type { Sender };
 
 /** A server's link to NATS. Make one with `connectGateway`. */
-export interface Gateway<State = Untyped> extends Pusher {
+export interface Gateway<State = Untyped> extends Fleet {
   /** Becomes the type's consumer on the server. A message is handled once JetStream has stored it. */
   forward<Message>(
     type: MessageType<Message, never>,
     options?: ForwardOptions<NoInfer<Message>, Connection<State>>,
   ): this;
+  /** Becomes the type's consumer, and has one worker's `answer` handle each message. Nothing is stored or tried again. */
+  delegate<Message>(
+    type: MessageType<Message, never>,
+    options?: DelegateOptions<NoInfer<Message>, Connection<State>>,
+  ): this;
   /** Shuts the server down, as `server.shutdown` does, and then leaves NATS. */
-  shutdown(options?: { timeoutMs?: number }): Promise<{ abandoned: number }>;
+  shutdown(options?: { timeoutMs?: number; spreadMs?: number }): Promise<{ abandoned: number }>;
 }
 
 /** One message's surroundings on a worker. */
@@ -83,6 +56,15 @@ export type WorkerBatchHandler<Message> = (
   context: Pick<WorkerContext, 'signal' | 'attempt'>,
 ) => unknown;
 
+/** A delegated request's surroundings. Its signal aborts on `timeoutMs` or at the shutdown deadline. */
+export type AnswerContext = Pick<WorkerContext, 'signal' | 'payload'>;
+
+export type AnswerHandler<Message, Result = unknown> = (
+  message: Message,
+  connection: Sender,
+  context: AnswerContext,
+) => Result;
+
 /** Refuses a handler that returns `reply(...)`, or the declared reply of its type. */
 type NoReply<Result, AnswerInit> = 0 extends 1 & Result
   ? unknown
@@ -93,7 +75,7 @@ type NoReply<Result, AnswerInit> = 0 extends 1 & Result
     : { 'a worker cannot reply; use connection.send': never };
 
 /** Runs handlers on what gateways have stored. Make one with `connectWorker`, add handlers, then `start`. */
-export interface Worker extends Pusher {
+export interface Worker extends Directory {
   /** Handles each message of a type, at least once. The message is acknowledged when the handler has finished. */
   handle<Message, AnswerInit, Result>(
     type: MessageType<Message, never, unknown, AnswerInit>,
@@ -105,9 +87,15 @@ export interface Worker extends Pusher {
     handler: WorkerBatchHandler<NoInfer<Message>>,
     options?: Omit<BatchOptions<NoInfer<Message>, Sender>, 'whenFull'>,
   ): this;
-  /** Wraps each attempt of every handler of `handle`. */
+  /** Answers the requests that gateways `delegate`, as a server's handler does: at most once, with a reply or a throw. */
+  answer<Message, AnswerInit, Result extends HandlerResult<AnswerInit>>(
+    type: MessageType<Message, never, unknown, AnswerInit>,
+    handler: AnswerHandler<NoInfer<Message>, Result> & ExactResult<Result, NoInfer<AnswerInit>>,
+    options?: AnswerOptions,
+  ): this;
+  /** Wraps each attempt of every handler of `handle`, and every handler of `answer`. */
   use(middleware: (next: WorkerHandler<Untyped>, type: MessageType) => WorkerHandler<Untyped>): this;
-  /** Creates the consumers that are missing, and takes a share of the partitions. */
+  /** Starts answering. With a `handle` or `handleBatch`, it also creates the consumers and shares the partitions. */
   start(): Promise<void>;
   /** Moves the dead letters back into the stream, behind what is there, and returns how many. It needs no `start`. */
   replayDeadLetters(): Promise<number>;

@@ -5,6 +5,8 @@ export class Registry {
   readonly claims = new Map<string, ServerLink>();
   /** An empty group is forgotten, so names that peers choose cannot pile up. */
   readonly groups = new Map<string, Set<ServerLink>>();
+  /** Each is called when a key has gained or lost its holder. */
+  readonly keyWatchers = new Set<(key: string) => void>();
   readonly #memberships = new Map<ServerLink, Set<string>>();
 
   /** `previousKey` is what it claimed last. */
@@ -14,6 +16,7 @@ export class Registry {
     const holder = this.claims.get(key);
     this.claims.set(key, link);
     holder?.closeWith('replaced', undefined, { final });
+    for (const watch of this.keyWatchers) watch(key);
     return true;
   }
 
@@ -39,6 +42,8 @@ export class Registry {
   }
 
   #unclaim(link: ServerLink, key: string | undefined): void {
-    if (key !== undefined && this.claims.get(key) === link) this.claims.delete(key);
+    if (key === undefined || this.claims.get(key) !== link) return;
+    this.claims.delete(key);
+    for (const watch of this.keyWatchers) watch(key);
   }
 }

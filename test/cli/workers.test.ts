@@ -148,3 +148,14 @@ describe('serve --admin-port', () => {
     expect([code, stderr]).toEqual([1, expect.stringContaining('--admin-port')]);
   });
 });
+
+test('a handlers file that forwards only where there is a gateway still runs without one', async () => {
+  const cwd = folder({
+    'both.mjs': "export default (server, schema, gateway) => gateway?.forward(schema.type('Note'));",
+  });
+  const server = await listening(['serve', ...PROTO, '--workers', 2, '--handlers', 'both.mjs'], { cwd });
+  await exchange(server.port, frame(Note, { n: 7 }));
+  const { code, lines, stderr } = await server.stop();
+  expect([code, lines]).toMatchObject([0, [{ message: { n: 7 } }]]);
+  expect(stderr).toContain('test.Note is not forwarded, for want of --nats');
+});

@@ -171,6 +171,14 @@ describe('shutdown', () => {
     expect(await exited).toBe(0);
   });
 
+  test('gives the workers their spread before the deadline runs', async () => {
+    const { call, release, port } = await holding();
+    const outcome = call('shutdown', { timeoutMs: 0, spreadMs: 30_000 });
+    await refused(port);
+    release();
+    expect(await outcome).toEqual({ abandoned: 0, lostWorkers: 0 });
+  });
+
   test('sums what was abandoned at the deadline', async () => {
     const { call } = await holding();
     expect(await call('shutdown', { timeoutMs: 50 })).toEqual({ abandoned: 2, lostWorkers: 0 });

@@ -11,7 +11,7 @@ import { runExample } from './run-example.js';
 
 async function start({ beforeStore = () => {}, ...options } = {}) {
   const batches = [];
-  const { devices, operators } = createFleet({
+  const { devices, operators } = await createFleet({
     async store(rows) {
       await beforeStore();
       batches.push(rows);
@@ -140,7 +140,7 @@ test('a command times out, and its late answer is only noted', async () => {
   (await device('van')).client.handle(Command, ({ number }) => awake.then(() => ({ number })));
   await expect(instruct('van', 'ping')).rejects.toMatchObject({ code: 'no_answer' });
   awake.open();
-  await until(() => noted.mock.calls.flat().includes('van answered command 1 too late'));
+  await until(() => noted.mock.calls.flat().some((line) => /^van answered command \d+ too late$/.test(line)));
   expect(devices.stats().failed).toBe(0);
 });
 

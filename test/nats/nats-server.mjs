@@ -14,11 +14,15 @@ export async function freePort() {
   return port;
 }
 
-/** `config` is more lines of NATS's own configuration. After `kill`, `start` brings it back with its port and data. */
-export async function startNats({ config = '', jetstream = true } = {}) {
+/**
+ * `config` is more lines of NATS's own configuration, and `jetstream` more for that block, or `false` for none.
+ * After `kill`, `start` brings it back with its port and data.
+ */
+export async function startNats({ config = '', jetstream = '' } = {}) {
   const folder = mkdtempSync(join(tmpdir(), 'tagwire-nats-'));
   const file = join(folder, 'nats.conf');
-  writeFileSync(file, `${jetstream ? `jetstream { store_dir: ${JSON.stringify(folder)} }` : ''}\n${config}\n`);
+  const block = jetstream === false ? '' : `jetstream {\nstore_dir: ${JSON.stringify(folder)}\n${jetstream}\n}`;
+  writeFileSync(file, `${block}\n${config}\n`);
   let child;
   const server = {
     port: -1,

@@ -2,8 +2,17 @@ import { once } from 'node:events';
 import net from 'node:net';
 import { onTestFinished } from 'vitest';
 
+/** An answer of JetStream's, with the JSON that `rewrite` gives for its own, if it gives any. */
+function rewritten(operation, line, rewrite) {
+  const body = operation.subarray(line.length + 2);
+  const made = rewrite && line.startsWith('MSG _INBOX') && body[0] === 0x7b && rewrite(JSON.parse(body));
+  if (!made) return operation;
+  const text = JSON.stringify(made);
+  return `${line.replace(/\d+$/, Buffer.byteLength(text))}\r\n${text}\r\n`;
+}
+
 /** Passes on the NATS protocol's operations whose first line `keeps` accepts. */
-function relay(from, to, keeps) {
+function relay(from, to, keeps, rewrite?) {
   let buffered = Buffer.alloc(0);
   from.on('error', () => {}).on('close', () => to.destroy());
   from.on('data', (chunk) => {
@@ -12,20 +21,23 @@ function relay(from, to, keeps) {
       const line = buffered.toString('latin1', 0, end);
       const size = end + 2 + (/^H?(PUB|MSG) /.test(line) ? Number(line.split(' ').at(-1)) + 2 : 0);
       if (buffered.length < size) return;
-      if (keeps(line)) to.write(buffered.subarray(0, size));
+      if (keeps(line)) to.write(rewritten(buffered.subarray(0, size), line, rewrite));
       buffered = buffered.subarray(size);
     }
   });
 }
 
-/** A way to the test's NATS server that loses chosen messages, as a change of leader does. */
-export async function startProxy(port, { toServer = (_line) => true, toClient = (_line) => true }) {
+/** A way to the test's NATS server that loses chosen messages, as a change of leader does, or answers as a newer one. */
+export async function startProxy(
+  port,
+  { toServer = (_line) => true, toClient = (_line) => true, rewrite = undefined },
+) {
   const clients = [];
   const proxy = net.createServer({ noDelay: true }, (client) => {
     const server = net.connect({ port, host: '127.0.0.1', noDelay: true });
     clients.push(client);
     relay(client, server, toServer);
-    relay(server, client, toClient);
+    relay(server, client, toClient, rewrite);
   });
   await once(proxy.listen(0, '127.0.0.1'), 'listening');
   onTestFinished(() => void proxy.close());

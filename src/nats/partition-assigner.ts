@@ -21,7 +21,7 @@ interface Beat {
  *
  * It is no lock. While workers disagree, two of them may pull from one partition, and `Partition` keeps the order.
  */
-export class Crew {
+export class PartitionAssigner {
   readonly #bus: Bus;
   readonly #partitions: readonly Partition[];
   readonly #subject: string;

@@ -1,0 +1,163 @@
+import { REQUEST_TIMEOUT_MS } from '../connection/answer.js';
+import { Pending } from '../connection/pending.js';
+import { statusOf } from '../dispatch/responder.js';
+import { checkCount, checkKeys, type ErrorCode, isStatusError, type StatusError, TagwireError } from '../errors.js';
+import { infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
+import { Connection } from '../server/connection.js';
+import type { Host } from './host.js';
+import { packMatch } from './match.js';
+import { type Messenger, SILENCE_MS } from './messenger.js';
+import { decodeWithin, EMPTY, FIELD, type Packet, packMessage, parseJson, processOf, TOPIC, typeOf } from './packet.js';
+import { packStatus } from './status.js';
+import type { Directory, RemoteConnection, RemoteGroup, RemoteRequestOptions } from './types.js';
+
+const LOCATE: Packet = { fields: { [FIELD.verb]: 'locate' }, payload: EMPTY.payload };
+
+function checkName(value: string, what: string): void {
+  if (typeof value === 'string') return;
+  throw new TagwireError('bad_option', `${what} must be a string, not a value of type ${typeof value}`);
+}
+
+/** Throws the failure that an answer reports. */
+function payloadOf({ fields, payload }: Packet): Uint8Array {
+  const code = fields[FIELD.code];
+  if (code === undefined) return payload;
+  throw new TagwireError(code as ErrorCode, fields[FIELD.error] ?? code);
+}
+
+/** `find` and `group` over all processes. What is for this process's own connections never leaves it. */
+export abstract class RemoteDirectory implements Directory {
+  readonly #messenger: Messenger;
+
+  constructor(messenger: Messenger) {
+    this.#messenger = messenger;
+  }
+
+  /** This process's server, if it has one. */
+  protected abstract get host(): Host | undefined;
+  protected abstract get maxDecodedObjects(): number;
+
+  get dropped(): number {
+    return this.#messenger.dropped;
+  }
+
+  find(key: string): RemoteConnection {
+    checkName(key, 'a key');
+    return {
+      send: (type, message) => this.#send(key, packMessage(type, message, { [FIELD.to]: key })),
+      drained: this.#messenger.drained,
+      request: (type: Untyped, message: unknown, options: RemoteRequestOptions = {}): Promise<Untyped> =>
+        this.#request(key, type, message, options),
+      close: (reason = 'closed', options = {}) => this.#close(key, reason, options),
+      isConnected: async () => (await this.#locate(key)) !== undefined,
+    };
+  }
+
+  group(name: string): RemoteGroup {
+    checkName(name, "a group's name");
+    const messenger = this.#messenger;
+    const broadcast: RemoteGroup['broadcast'] = (type, message, options = {}) => {
+      checkKeys(options, ['except', 'skipAboveBytes'], 'broadcast');
+      const { except } = options;
+      const most = checkCount(options.skipAboveBytes ?? Infinity, 'skipAboveBytes', 0);
+      const packet = packMessage(type, message, {
+        [FIELD.to]: name,
+        [FIELD.except]: except instanceof Connection ? `${messenger.carrier.id}.${except.id}` : except?.id,
+        [FIELD.skipAboveBytes]: most < Infinity ? String(most) : undefined,
+      });
+      // First, so that one that is too large goes to nobody.
+      const hasRoom = messenger.push(TOPIC.group, packet);
+      messenger.deliver(TOPIC.group, packet, () => this.host?.broadcast(packet));
+      return hasRoom;
+    };
+    return {
+      name,
+      broadcast,
+      drained: messenger.drained,
+      count: async () => (await this.#askAll<number>('count', name, [])).reduce((sum, count) => sum + count, 0),
+      members: async (...names) => (await this.#askAll<Untyped[]>('members', name, names)).flat(),
+    };
+  }
+
+  async #askAll<T>(verb: string, name: string, names: string[]): Promise<T[]> {
+    for (const each of names) checkName(each, "a property's name");
+    const packet = { fields: { [FIELD.verb]: verb, [FIELD.to]: name }, payload: Buffer.from(JSON.stringify(names)) };
+    const answers = await this.#messenger.gather(TOPIC.members, packet);
+    if (this.host !== undefined) answers.push(this.host.describeGroup(packet));
+    return answers.map((answer) => parseJson(payloadOf(answer)));
+  }
+
+  /** Without routing by key, another process may have a holder too, by `connection.claim`. */
+  #send(key: string, packet: Packet): boolean {
+    const messenger = this.#messenger;
+    const { routesByKey } = messenger.carrier;
+    const holder = this.host?.holderOf(key);
+    const topic = routesByKey ? TOPIC.key(key) : TOPIC.anyKey;
+    const hasRoom = (routesByKey && holder !== undefined) || messenger.push(topic, packet);
+    if (holder !== undefined) messenger.deliver(topic, packet, () => holder.send(typeOf(packet), packet.payload));
+    return hasRoom;
+  }
+
+  /** The fleet-wide id of a key's holder. */
+  async #locate(key: string): Promise<string | undefined> {
+    const holder = this.host?.holderOf(key);
+    if (holder !== undefined) return this.host?.claims.idOf(holder);
+    return (await this.#messenger.poll(TOPIC.key(key), LOCATE))?.fields[FIELD.connection];
+  }
+
+  /**
+   * Finds the holder first, and then asks it alone and once: so a stalled process that has lost the key is never asked,
+   * and a request cannot reach two connections.
+   */
+  async #askHolder(key: string, what: string, packet: Packet, options: RemoteRequestOptions): Promise<Uint8Array> {
+    const messenger = this.#messenger;
+    const { signal, timeoutMs = REQUEST_TIMEOUT_MS } = options;
+    const pending = new Pending<Packet | undefined>(messenger.deadlines, what, { signal, timeoutMs }, timeoutMs);
+    const ask = async (): Promise<Packet | undefined> => {
+      const id = await this.#locate(key);
+      const process = processOf(id ?? '');
+      if (process === undefined || pending.isSettled) return undefined;
+      const fields = { ...packet.fields, [FIELD.to]: id, [FIELD.timeoutMs]: String(timeoutMs) };
+      const addressed = { fields, payload: packet.payload };
+      if (process === messenger.carrier.id) return this.host?.perform(addressed, signal);
+      return messenger.request(TOPIC.process(process), addressed, what, { signal, timeoutMs });
+    };
+    ask().then(
+      (answer) => pending.resolve(answer),
+      (error) => pending.reject(error),
+    );
+    const answer = await pending.promise;
+    if (answer === undefined) throw new TagwireError('not_connected', 'no connection holds that key');
+    return payloadOf(answer);
+  }
+
+  async #request(key: string, type: MessageType, message: unknown, options: RemoteRequestOptions): Promise<unknown> {
+    checkKeys(options, ['timeoutMs', 'signal', 'reply', 'match'], 'request');
+    const reply = options.reply ?? type.reply;
+    if (reply === undefined) {
+      throw new TagwireError('bad_option', `${type.typeName} declares no reply; give its type as the reply option`);
+    }
+    const packet = packMessage(type, message, {
+      [FIELD.verb]: 'request',
+      [FIELD.reply]: reply.typeName,
+      [FIELD.replyId]: infoOf(reply).toServer?.toString(),
+      [FIELD.match]: options.match === undefined ? undefined : packMatch(options.match, reply),
+    });
+    return decodeWithin(reply, await this.#askHolder(key, type.typeName, packet, options), this.maxDecodedObjects);
+  }
+
+  async #close(key: string, reason: string | StatusError, options: { final?: boolean | undefined }): Promise<boolean> {
+    checkKeys(options, ['final'], 'close');
+    const fields = { [FIELD.verb]: 'close', [FIELD.final]: options.final === true ? 'true' : undefined };
+    const packet = isStatusError(reason)
+      ? packStatus(statusOf(reason, undefined), undefined, fields)
+      : { fields: { ...fields, [FIELD.reason]: String(reason) }, payload: EMPTY.payload };
+    try {
+      await this.#askHolder(key, 'the close', packet, { timeoutMs: 2 * SILENCE_MS });
+      return true;
+    } catch (thrown) {
+      if ((thrown as TagwireError).code === 'not_connected') return false;
+      throw thrown;
+    }
+  }
+}

@@ -1,0 +1,42 @@
+import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
+import { TagwireError } from '../errors.js';
+import { Connection } from '../server/connection.js';
+import type { ServerCore } from '../server/core.js';
+import { RemoteDirectory } from './directory.js';
+import { Host } from './host.js';
+import type { Messenger } from './messenger.js';
+import type { Fleet, FleetClaimOptions } from './types.js';
+
+/** All the verbs, for a process that has a server, or will have one. */
+export class ServerFleet extends RemoteDirectory implements Fleet {
+  readonly #messenger: Messenger;
+  #host: Host | undefined = undefined;
+
+  constructor(messenger: Messenger, core?: ServerCore) {
+    super(messenger);
+    this.#messenger = messenger;
+    if (core !== undefined) ServerFleet.attach(this, core);
+  }
+
+  /** A cluster's worker is handed its fleet before it has made its server. */
+  static attach(fleet: ServerFleet, core: ServerCore): Host {
+    fleet.#host ??= new Host(fleet.#messenger, core);
+    if (fleet.#host.core === core) return fleet.#host;
+    throw new TagwireError(
+      'bad_option',
+      "only one server of a process takes part: the gateway's, or the one that startCluster's function returns",
+    );
+  }
+
+  protected get host(): Host | undefined {
+    return this.#host;
+  }
+
+  protected get maxDecodedObjects(): number {
+    return this.#host?.core.dispatcher.maxDecodedObjects ?? DEFAULT_MAX_DECODED_OBJECTS;
+  }
+
+  async claim(connection: Connection, key: string, options?: FleetClaimOptions): Promise<boolean> {
+    return ServerFleet.attach(this, Connection.linkOf(connection).endpoint).claims.claim(connection, key, options);
+  }
+}

@@ -1,0 +1,137 @@
+import { peerError, TagwireError, toError } from '../errors.js';
+import { Connection, type Origin } from '../server/connection.js';
+import type { ServerCore } from '../server/core.js';
+import { Group } from '../server/group.js';
+import { Claims } from './claims.js';
+import { unpackMatch } from './match.js';
+import type { Messenger } from './messenger.js';
+import { EMPTY, FIELD, type Fields, opaqueType, type Packet, parseJson, TOPIC, typeOf } from './packet.js';
+import { packStatus, statusIn } from './status.js';
+import type { RemoteMember } from './types.js';
+
+/** How many requests of other processes may await answers from this one's connections. */
+const MOST_OPEN_REQUESTS = 65_536;
+
+function addresseeOf({ fields }: Packet): string {
+  const to = fields[FIELD.to];
+  if (to === undefined) throw new Error(`a push needs ${FIELD.to}`);
+  return to;
+}
+
+function packError(thrown: unknown, fields?: Fields): Packet {
+  const code = thrown instanceof TagwireError ? thrown.code : 'internal';
+  return packStatus({ code, message: toError(thrown).message }, undefined, fields);
+}
+
+/** Does to one server's connections what any process asks for, this one included. */
+export class Host {
+  readonly claims: Claims;
+  readonly core: ServerCore;
+  readonly #messenger: Messenger;
+  readonly #byId = new Map<number, Connection>();
+  #openRequests = 0;
+
+  constructor(messenger: Messenger, core: ServerCore) {
+    this.#messenger = messenger;
+    this.core = core;
+    for (const { connection } of core.links) this.#byId.set(connection.id, connection);
+    core.observers.add({
+      opened: ({ connection }) => void this.#byId.set(connection.id, connection),
+      closed: (origin: Origin) => void (origin instanceof Connection && this.#byId.delete(origin.id)),
+    });
+    this.claims = new Claims(messenger, core, (key, packet) => this.#takeForKey(key, packet));
+    messenger.subscribe(TOPIC.anyKey, (packet) => this.#takeForKey(addresseeOf(packet), packet));
+    messenger.subscribe(TOPIC.group, (packet) => this.broadcast(packet));
+    messenger.subscribe(TOPIC.members, (packet) => this.#answer(packet, () => this.describeGroup(packet)));
+    messenger.subscribe(TOPIC.process(messenger.carrier.id), (packet) => {
+      if (packet.fields[FIELD.verb] === undefined)
+        this.#connectionOf(addresseeOf(packet))?.send(typeOf(packet), packet.payload);
+      else void this.perform(packet).then((answer) => this.#answer(packet, () => answer));
+    });
+  }
+
+  holderOf(key: string): Connection | undefined {
+    return this.core.registry.claims.get(key)?.connection;
+  }
+
+  #connectionOf(id: string | undefined): Connection | undefined {
+    const prefix = `${this.#messenger.carrier.id}.`;
+    return id?.startsWith(prefix) ? this.#byId.get(Number(id.slice(prefix.length))) : undefined;
+  }
+
+  /** An answer that cannot be made, or is too large for the carrier, is replaced by that error. */
+  #answer({ replyTo }: Packet, make: () => Packet): void {
+    try {
+      this.#messenger.answer(replyTo, make());
+    } catch (thrown) {
+      this.#messenger.answer(replyTo, packError(thrown, { [FIELD.to]: this.#messenger.carrier.id }));
+    }
+  }
+
+  /** A process that is only claiming the key stays silent, since the holder may be elsewhere. */
+  #takeForKey(key: string, packet: Packet): void {
+    const holder = this.holderOf(key);
+    if (holder === undefined) return;
+    const verb = packet.fields[FIELD.verb];
+    if (verb === undefined) holder.send(typeOf(packet), packet.payload);
+    else if (verb === 'locate') {
+      this.#answer(packet, () => ({
+        fields: { [FIELD.connection]: this.claims.idOf(holder) },
+        payload: EMPTY.payload,
+      }));
+    }
+  }
+
+  broadcast(packet: Packet): void {
+    const group = new Group(this.core.registry, addresseeOf(packet));
+    if (group.size === 0) return;
+    const except = this.#connectionOf(packet.fields[FIELD.except]);
+    const skipAboveBytes = Number(packet.fields[FIELD.skipAboveBytes] ?? Infinity);
+    group.broadcast(typeOf(packet), packet.payload, { except, skipAboveBytes });
+  }
+
+  /** A group's size or members here, as JSON. */
+  describeGroup(packet: Packet): Packet {
+    const group = new Group(this.core.registry, addresseeOf(packet));
+    const names: string[] = parseJson(packet.payload);
+    const describe = ({ key, state }: Connection): RemoteMember => ({
+      key,
+      state: Object.fromEntries(names.map((name) => [name, state?.[name]])),
+    });
+    const value = packet.fields[FIELD.verb] === 'members' ? Array.from(group, describe) : group.size;
+    return { fields: { [FIELD.to]: this.#messenger.carrier.id }, payload: Buffer.from(JSON.stringify(value)) };
+  }
+
+  /** A request to one connection, or its close. A failure is in the answer. */
+  async perform(packet: Packet, signal?: AbortSignal): Promise<Packet> {
+    try {
+      const connection = this.#connectionOf(addresseeOf(packet));
+      if (connection === undefined || connection.closed) throw peerError('not_connected', 'the connection has closed');
+      const verb = packet.fields[FIELD.verb];
+      if (verb === 'request') return { fields: {}, payload: await this.#request(connection, packet, signal) };
+      if (verb !== 'close') throw peerError('unavailable', `this process does not know the verb ${verb}`);
+      connection.close(statusIn(packet) ?? packet.fields[FIELD.reason], {
+        final: packet.fields[FIELD.final] === 'true',
+      });
+      return EMPTY;
+    } catch (thrown) {
+      return packError(thrown);
+    }
+  }
+
+  async #request(connection: Connection, packet: Packet, signal: AbortSignal | undefined): Promise<Uint8Array> {
+    if (this.#openRequests >= MOST_OPEN_REQUESTS) {
+      throw peerError('queue_full', `the process that holds the key has ${MOST_OPEN_REQUESTS} requests open`);
+    }
+    const { [FIELD.match]: values, [FIELD.reply]: name, [FIELD.replyId]: id } = packet.fields;
+    const reply = opaqueType(name, id);
+    const match = values === undefined ? undefined : unpackMatch(values, reply.typeName, this.core);
+    const timeoutMs = Number(packet.fields[FIELD.timeoutMs]);
+    this.#openRequests++;
+    try {
+      return await connection.request(typeOf(packet), packet.payload, { reply, match, timeoutMs, signal });
+    } finally {
+      this.#openRequests--;
+    }
+  }
+}

@@ -1,0 +1,50 @@
+// The `match` of a request to another process: the values that the answer's fields must have, as JSON.
+import { suggest, TagwireError } from '../errors.js';
+import { infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
+import type { ServerCore } from '../server/core.js';
+import { decodeWithin } from './packet.js';
+
+const textOf = (value: unknown): string => (value instanceof Uint8Array ? value.join() : String(value));
+
+export function packMatch(match: unknown, reply: MessageType): string {
+  if (typeof match !== 'object' || match === null) {
+    const fix = "give the values that the answer's fields must have, such as { id: 7 }";
+    throw new TagwireError('bad_option', `match must be an object, since it goes to another process; ${fix}`);
+  }
+  const known = infoOf(reply).shape?.fields.flatMap(({ name, oneof }) => (oneof === undefined ? name : []));
+  const pairs = Object.entries(match).map(([name, value]) => {
+    if (known !== undefined && !known.includes(name)) {
+      throw new TagwireError('bad_option', `${reply.typeName} has no field ${name} to match${suggest(name, known)}`);
+    }
+    if (Object(value) === value && !(value instanceof Uint8Array)) {
+      throw new TagwireError('bad_option', `match.${name} must be a number, a string, a boolean or bytes`);
+    }
+    return [name, textOf(value)];
+  });
+  return JSON.stringify(Object.fromEntries(pairs));
+}
+
+/** The server decodes the answers with its own schema: a type that it handles, or one that was loaded with those. */
+export function unpackMatch(
+  text: string,
+  typeName: string,
+  { dispatcher }: ServerCore,
+): (bytes: Uint8Array) => boolean {
+  const pairs = Object.entries(JSON.parse(text));
+  const type =
+    dispatcher.find(typeName)?.type ??
+    dispatcher.types.map((each) => infoOf(each).sibling?.(typeName, 'toServer')).find(Boolean);
+  if (type === undefined) {
+    const why = `the server that holds the key cannot match a ${typeName}, which is not in its schema; give it a handler`;
+    throw new TagwireError('unknown_type', why);
+  }
+  return (bytes) => {
+    try {
+      const answer: Untyped = decodeWithin(type, bytes, dispatcher.maxDecodedObjects);
+      return pairs.every(([name, value]) => textOf(answer[name]) === value);
+    } catch {
+      // It fails as an ordinary message, where it is counted and logged.
+      return false;
+    }
+  };
+}

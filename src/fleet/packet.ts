@@ -1,0 +1,100 @@
+// What processes send each other. On NATS it is public, and docs/nats.md describes it, so it may only be added to.
+import { createHash } from 'node:crypto';
+import { Chunk } from '../codec/read.js';
+import { defineType, infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
+
+export const FIELD = {
+  verb: 'Tagwire-Verb',
+  to: 'Tagwire-To',
+  connection: 'Tagwire-Connection',
+  peer: 'Tagwire-Peer',
+  key: 'Tagwire-Key',
+  type: 'Tagwire-Type',
+  typeId: 'Tagwire-Type-Id',
+  except: 'Tagwire-Except',
+  skipAboveBytes: 'Tagwire-Skip-Above-Bytes',
+  reply: 'Tagwire-Reply',
+  replyId: 'Tagwire-Reply-Id',
+  match: 'Tagwire-Match',
+  timeoutMs: 'Tagwire-Timeout-Ms',
+  reason: 'Tagwire-Reason',
+  final: 'Tagwire-Final',
+  code: 'Tagwire-Code',
+  error: 'Tagwire-Error',
+} as const;
+
+/** An undefined one is left out. */
+export type Fields = Record<string, string | undefined>;
+
+export interface Packet {
+  readonly fields: Readonly<Fields>;
+  readonly payload: Uint8Array;
+  /** On one that was received: where its answer goes, if it wants one. */
+  readonly replyTo?: string | undefined;
+}
+
+export const EMPTY: Packet = { fields: {}, payload: new Uint8Array() };
+
+const LONGEST_TOKEN = 255;
+
+/**
+ * Any text as one token of a subject or a bucket's key. NATS drops a client over a long subject, so a long text is
+ * hashed. Escaping never writes `==`, so a hash cannot collide with another text.
+ */
+export function tokenOf(text: string): string {
+  const escaped = (run: string): string => Buffer.from(run).toString('hex').toUpperCase().replace(/../g, '=$&');
+  const token = text.slice(0, LONGEST_TOKEN + 1).replace(/[^\w-]+/g, escaped);
+  return token !== '' && token.length <= LONGEST_TOKEN ? token : `==${createHash('sha256').update(text).digest('hex')}`;
+}
+
+/** Who gets a packet. On NATS these are subjects, after the name and the version. */
+export const TOPIC = {
+  /** Every server's process. */
+  anyKey: 'push.key',
+  group: 'push.group',
+  members: 'push.members',
+  /** The process that holds a key, and those that are claiming it. */
+  key: (key: string): string => `push.key.${tokenOf(key)}`,
+  process: (id: string): string => `push.connection.${id}`,
+};
+
+/** The process that a connection's fleet-wide id names. */
+export function processOf(connectionId: string): string | undefined {
+  return /^(\w{1,64})\./.exec(connectionId)?.[1];
+}
+
+/** A message on its way to a connection. */
+export function packMessage(type: MessageType, message: unknown, fields: Fields): Packet {
+  const typeId = infoOf(type).toClient?.toString();
+  return { fields: { ...fields, [FIELD.type]: type.typeName, [FIELD.typeId]: typeId }, payload: type.encode(message) };
+}
+
+const same = (bytes: Uint8Array): Uint8Array => bytes;
+
+/** A process needs no schema for what it passes on: every layout and route can frame a name, an id and bytes. */
+export function opaqueType(typeName: string | undefined, id: string | undefined): MessageType<Uint8Array> {
+  if (typeName === undefined && !id) throw new Error(`a push needs ${FIELD.type} or ${FIELD.typeId}`);
+  return defineType({ id: id ? Number(id) : undefined, typeName: typeName ?? `raw.${id}`, encode: same, decode: same });
+}
+
+export function typeOf({ fields }: Packet): MessageType<Uint8Array> {
+  return opaqueType(fields[FIELD.type], fields[FIELD.typeId]);
+}
+
+const decoder = new TextDecoder();
+
+export function parseJson(payload: Uint8Array): Untyped {
+  return JSON.parse(decoder.decode(payload));
+}
+
+/** As `type.decode`, with a limit other than the default. */
+export function decodeWithin(type: MessageType, payload: Uint8Array, maxObjects: number): unknown {
+  return infoOf(type).codec.read(new Chunk(payload), 0, payload.length, maxObjects);
+}
+
+/** What some fields take as NATS headers, if they are escaped already. */
+export function sizeOfFields(fields: Fields): number {
+  let size = 'NATS/1.0\r\n\r\n'.length;
+  for (const name in fields) size += name.length + 4 + (fields[name]?.length ?? 0);
+  return size;
+}

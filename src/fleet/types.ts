@@ -1,0 +1,94 @@
+// What applications see of other processes, whether NATS or a cluster's primary lies between them.
+import type { StatusError } from '../errors.js';
+import type { MessageType, Untyped } from '../schema/message-type.js';
+import type { Connection } from '../server/connection.js';
+
+/** A connection that may be in any process, or gone. */
+export interface Recipient {
+  /** Pushes a message, at most once. `false` means queued, so await `drained()`; or dropped, and counted. */
+  send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>): boolean;
+  /** Resolves once NATS or the primary has taken this process's pushes, or is away. */
+  drained(): Promise<void>;
+}
+
+/** What a worker knows of the connection that a message came from. */
+export interface Sender extends Recipient {
+  /** Unique over all gateways and their restarts. */
+  readonly id: string;
+  /** What the connection had claimed when the gateway passed the message on. */
+  readonly key: string | undefined;
+  readonly remoteAddress: string | undefined;
+  readonly remotePort: number | undefined;
+}
+
+export interface RemoteRequestOptions<Answer = Untyped> {
+  /** 30 s by default. */
+  timeoutMs?: number | undefined;
+  signal?: AbortSignal | undefined;
+  /** The answer's type, in place of the declared reply. */
+  reply?: MessageType<Answer, never> | undefined;
+  /** Picks the answer by the values of its fields, in place of its order. A function cannot go to another process. */
+  match?: Partial<Answer> | undefined;
+}
+
+/** Whichever connection holds a key at the time of each call. */
+export interface RemoteConnection extends Recipient {
+  /** As a connection's `request`. It rejects with `not_connected` if nobody holds the key. */
+  request<Init, Answer>(
+    type: MessageType<Untyped, Init>,
+    message: NoInfer<Init>,
+    options: RemoteRequestOptions<NoInfer<Answer>> & { reply: MessageType<Answer, never> },
+  ): Promise<Answer>;
+  request<Init, Answer>(
+    type: MessageType<Untyped, Init, Answer, never>,
+    message: NoInfer<Init>,
+    options?: RemoteRequestOptions<NoInfer<Answer>>,
+  ): Promise<Answer>;
+  /** As a connection's `close`. `false` means that nobody held the key. */
+  close(reason?: string | StatusError, options?: { final?: boolean | undefined }): Promise<boolean>;
+  isConnected(): Promise<boolean>;
+}
+
+export interface RemoteMember<Name extends string = never> {
+  readonly key: string | undefined;
+  readonly state: Record<Name, Untyped>;
+}
+
+/** The members of one group name in every process. A connection joins with its own server's `group(name).add`. */
+export interface RemoteGroup extends Pick<Recipient, 'drained'> {
+  readonly name: string;
+  /** As `send`, to each member. The options mean what they do on a server. */
+  broadcast<Init>(
+    type: MessageType<Untyped, Init>,
+    message: NoInfer<Init>,
+    options?: { except?: Connection | Sender | undefined; skipAboveBytes?: number | undefined },
+  ): boolean;
+  /** Asks every process. One that does not answer in two seconds is left out. */
+  count(): Promise<number>;
+  /** Each member's key, and the named properties of its `state` as JSON carries them. It asks as `count` does. */
+  members<Name extends string = never>(...names: Name[]): Promise<RemoteMember<Name>[]>;
+}
+
+/** The verbs that need no server, which a NATS worker has too. */
+export interface Directory {
+  find(key: string): RemoteConnection;
+  group(name: string): RemoteGroup;
+  /** How many messages this process did not send, because NATS or the primary was away or too far behind. */
+  readonly dropped: number;
+}
+
+export interface FleetClaimOptions {
+  /** Tells the client that loses the key not to reconnect. */
+  final?: boolean | undefined;
+  /** How long to wait for NATS or the primary to record the claim; 10 s. */
+  timeoutMs?: number | undefined;
+}
+
+/** The connections of all the processes that act as one server. */
+export interface Fleet extends Directory {
+  /**
+   * As `connection.claim`, over all processes. `false` means that the connection has closed, or was replaced by a later
+   * claim. It rejects with the `StatusError` `unavailable` if the claim could not be recorded.
+   */
+  claim(connection: Connection, key: string, options?: FleetClaimOptions): Promise<boolean>;
+}

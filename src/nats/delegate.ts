@@ -1,0 +1,40 @@
+// A gateway's side of a request that a worker answers.
+import type { Handler } from '../dispatch/handler.js';
+import { reply } from '../dispatch/reply.js';
+import { StatusError, TagwireError } from '../errors.js';
+import type { Messenger } from '../fleet/messenger.js';
+import { FIELD, type Packet } from '../fleet/packet.js';
+import { replyIn, statusIn } from '../fleet/status.js';
+import { type MessageType, undecoded } from '../schema/message-type.js';
+import { type Connection, peerOf } from '../server/connection.js';
+import { requestTopic } from './format.js';
+
+/** As a `StatusError`, the caller is told the code. */
+function show(thrown: unknown): never {
+  throw thrown instanceof TagwireError ? new StatusError(thrown.code, thrown.message) : thrown;
+}
+
+export function delegateTo(messenger: Messenger, type: MessageType, timeoutMs: number): Handler<unknown, Connection> {
+  const topic = requestTopic(type.typeName);
+  const options = { timeoutMs };
+  const declared = type.reply && undecoded(type.reply);
+
+  function finish(answer: Packet | undefined): unknown {
+    if (answer === undefined) throw new StatusError('unavailable', `no worker answers ${type.typeName}`);
+    const status = statusIn(answer);
+    if (status !== undefined) throw status;
+    if (answer.fields[FIELD.verb] === 'done') return undefined;
+    // The declared reply, which is the usual answer, comes with no headers.
+    return replyIn(answer) ?? (declared && reply(declared, answer.payload));
+  }
+
+  return async (_message, connection, { payload }) => {
+    const fields = {
+      [FIELD.connection]: `${messenger.carrier.id}.${connection.id}`,
+      [FIELD.peer]: peerOf(connection),
+      [FIELD.key]: connection.key,
+    };
+    await messenger.turnEnd();
+    return messenger.request(topic, { fields, payload }, type.typeName, options).then(finish, show);
+  };
+}

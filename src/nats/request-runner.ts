@@ -1,0 +1,161 @@
+import type { Msg, Subscription } from '@nats-io/transport-node';
+import { Chunk } from '../codec/read.js';
+import type { Delivery } from '../dispatch/delivery.js';
+import type { Dispatcher } from '../dispatch/dispatcher.js';
+import type { Context, Handler } from '../dispatch/handler.js';
+import { PAUSES } from '../dispatch/pauses.js';
+import type { Reply } from '../dispatch/reply.js';
+import type { Responder } from '../dispatch/responder.js';
+import { ignore, StatusError, TagwireError } from '../errors.js';
+import type { Messenger } from '../fleet/messenger.js';
+import { EMPTY, FIELD, type Packet, packMessage } from '../fleet/packet.js';
+import { packStatus } from '../fleet/status.js';
+import type { MessageType } from '../schema/message-type.js';
+import { createFrame, type Status } from '../wire/frame.js';
+import type { Envelope } from './attempts.js';
+import type { Bus } from './bus.js';
+import { fieldsOf } from './carrier.js';
+import { requestTopic } from './format.js';
+import { Lane } from './lane.js';
+import { senderOf } from './sender.js';
+import type { AnswerHandler, WorkerContext } from './types.js';
+
+const QUEUE_GROUP = 'workers';
+const DONE: Packet = { fields: { [FIELD.verb]: 'done' }, payload: EMPTY.payload };
+
+/** Sends one request's outcome to the gateway that waits for it. */
+class RequestResponder implements Responder {
+  readonly #messenger: Messenger;
+  readonly #replyTo: string | undefined;
+
+  constructor(messenger: Messenger, replyTo: string | undefined) {
+    this.#messenger = messenger;
+    this.#replyTo = replyTo;
+  }
+
+  reply(delivery: Delivery, type: MessageType, message: unknown): boolean {
+    const isDeclared = type === delivery.consumer.replyType;
+    const packet = isDeclared
+      ? { fields: EMPTY.fields, payload: type.encode(message) }
+      : packMessage(type, message, {});
+    try {
+      this.#messenger.answer(this.#replyTo, packet);
+    } catch (thrown) {
+      throw thrown instanceof TagwireError ? new StatusError(thrown.code, thrown.message) : thrown;
+    }
+    return true;
+  }
+
+  succeed(): void {
+    this.#messenger.answer(this.#replyTo, DONE);
+  }
+
+  fail(_delivery: Delivery | undefined, status: Status, reply?: Reply): void {
+    try {
+      this.#messenger.answer(this.#replyTo, packStatus(status, reply));
+    } catch {
+      // The reply could not be encoded, or is too large.
+      this.#messenger.answer(this.#replyTo, packStatus({ ...status, code: status.code.slice(0, 1000) }));
+    }
+  }
+}
+
+/** A request has one answer, so its handler gets no `context.reply`. Middleware sees what it does on any worker. */
+class RequestContext implements WorkerContext {
+  readonly attempt = 1;
+  readonly id: string;
+  readonly #context: Context;
+
+  constructor(context: Context) {
+    this.id = (context.header as Envelope).id;
+    this.#context = context;
+  }
+
+  get signal(): AbortSignal {
+    return this.#context.signal;
+  }
+
+  get payload(): Uint8Array {
+    return this.#context.payload;
+  }
+}
+
+/** Takes delegated requests through a worker's dispatcher. They are never stored, and never tried again. */
+export class RequestRunner {
+  /** By type name. */
+  readonly lanes = new Map<string, Lane>();
+  readonly #bus: Bus;
+  readonly #messenger: Messenger;
+  readonly #dispatcher: Dispatcher;
+  #subscriptions: Subscription[] = [];
+  #chunk: Chunk | undefined = undefined;
+  #onIdle: () => void = ignore;
+
+  constructor(bus: Bus, messenger: Messenger, dispatcher: Dispatcher) {
+    this.#bus = bus;
+    this.#messenger = messenger;
+    this.#dispatcher = dispatcher;
+  }
+
+  /** Turns a worker's handler into one that a `Dispatcher` runs. A stored message of its type also gets here. */
+  static wrap(handler: AnswerHandler<unknown>): Handler<unknown, unknown> {
+    return (message, _connection, context) => {
+      const { sender, verdict } = context.header as Envelope;
+      if (verdict !== undefined) throw verdict;
+      return handler(message, sender, new RequestContext(context));
+    };
+  }
+
+  get unfinished(): number {
+    return [...this.lanes.values()].reduce((sum, lane) => sum + lane.waiting + lane.inbox.pending, 0);
+  }
+
+  add({ typeName }: MessageType): void {
+    this.lanes.set(typeName, new Lane(this.#dispatcher, () => this.#onIdle()));
+  }
+
+  start(): void {
+    const bus = this.#bus;
+    this.#subscriptions = Array.from(this.lanes, ([typeName, lane]) => {
+      const subject = `${bus.names.prefix}.${requestTopic(typeName)}`;
+      return bus.subscribe(subject, (message) => this.#take(typeName, lane, message), QUEUE_GROUP);
+    });
+  }
+
+  #take(typeName: string, lane: Lane, message: Msg): void {
+    const responder = new RequestResponder(this.#messenger, message.reply || undefined);
+    // A full channel drops a request. This is the same for a full budget, since NATS cannot be told to wait.
+    if (lane.waiting > 0 && this.#dispatcher.budget.isFull) {
+      const consumer = this.#dispatcher.find(typeName);
+      consumer?.countReceived(1, message.data.length);
+      consumer?.countFailure('dropped');
+      responder.fail(undefined, { code: 'dropped', message: 'the worker is at its maxBufferedBytes' });
+      return;
+    }
+    const { buffer, byteOffset: start, length } = message.data;
+    if (this.#chunk?.memory !== buffer) this.#chunk = new Chunk(new Uint8Array(buffer));
+    const fields: Envelope = {
+      sender: senderOf(this.#messenger, fieldsOf(message.headers)),
+      id: message.reply ?? '',
+      verdict: undefined,
+    };
+    const frame = { key: typeName, chunk: this.#chunk, start, end: start + length, fields };
+    lane.add(Object.assign(createFrame(), frame), responder);
+  }
+
+  /** Takes no more than NATS has already sent, and resolves once all are answered. */
+  async drain(): Promise<void> {
+    await this.#bus.briefly(Promise.all(this.#subscriptions.map(async (subscription) => subscription.drain())));
+    await new Promise<void>((resolve) => {
+      this.#onIdle = () => void (this.unfinished === 0 && resolve());
+      this.#onIdle();
+    });
+  }
+
+  /** Fails what has not started. The dispatcher's `interrupt` fails the rest. */
+  abort(error: TagwireError): void {
+    for (const subscription of this.#subscriptions) subscription.unsubscribe();
+    for (const { inbox } of this.lanes.values()) inbox.abort(error);
+    for (const { inbox } of this.lanes.values()) inbox.resume(PAUSES.time_slice);
+  }
+}

@@ -1,0 +1,20 @@
+import type { Messenger } from '../fleet/messenger.js';
+import { FIELD, type Packet, packMessage, processOf, TOPIC } from '../fleet/packet.js';
+import type { Sender } from '../fleet/types.js';
+
+/** The connection that a message came from. One that no gateway published has an empty `id`. */
+export function senderOf(messenger: Messenger, fields: Packet['fields']): Sender {
+  const id = fields[FIELD.connection] ?? '';
+  const [, host, port] = /^\[?(.*?)\]?(?::(\d+))?$/.exec(fields[FIELD.peer] ?? 'local') ?? [];
+  return {
+    id,
+    key: fields[FIELD.key],
+    remoteAddress: host === 'local' ? undefined : host,
+    remotePort: port === undefined ? undefined : Number(port),
+    send(type, message) {
+      const gateway = processOf(id);
+      return !!gateway && messenger.push(TOPIC.process(gateway), packMessage(type, message, { [FIELD.to]: id }));
+    },
+    drained: messenger.drained,
+  };
+}

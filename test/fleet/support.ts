@@ -1,0 +1,68 @@
+import { join } from 'node:path';
+import { connect } from 'tagwire/client';
+import { onTestFinished } from 'vitest';
+import { launch } from '../cluster/support.js';
+import { startNats } from '../nats/nats-server.mjs';
+import { needsNats } from '../nats/support.js';
+import { Metric, Note } from '../support/messages.js';
+import { recorder } from '../support/sockets.js';
+import { root } from '../support/typescript.js';
+
+/** `tagwire serve` with handlers.mjs, on a free port. */
+export async function serveHandlers(...flags) {
+  const files = [
+    '--proto',
+    join(root, 'test/support/messages.proto'),
+    '--handlers',
+    join(root, 'test/fleet/handlers.mjs'),
+  ];
+  const program = launch([join(root, 'dist/cli/bin.js'), 'serve', '--port', '0', '--quiet', ...files, ...flags]);
+  return { ...program, port: (await program.nth('stderr', /^listening$/)).port };
+}
+
+/** A client that runs the commands of handlers.mjs, and keeps the numbers that are pushed to it. */
+export async function peerOf(port, options = {}) {
+  const client = await connect({ port, logger: recorder().logger, ...options });
+  onTestFinished(() => client.destroy());
+  const got = [];
+  client.handle(Metric, ({ n }) => void got.push(n));
+  const run = async (...command) =>
+    JSON.parse((await client.request(Note, { text: JSON.stringify(command) }, { reply: Note })).text);
+  return { client, got, run, pid: await run('pid') };
+}
+
+/** Two gateways, each a process. `peer(side)` connects to one. */
+export async function startGateways(urls, ...flags) {
+  const programs = await Promise.all(urls.map((url) => serveHandlers('--nats', url, ...flags)));
+  return { programs, peer: (side, options?) => peerOf(programs[side].port, options) };
+}
+
+async function overNats(context, ...flags) {
+  needsNats(context);
+  const nats = await startNats();
+  onTestFinished(() => nats.remove());
+  const stall = (signal) => nats.signal(signal);
+  return { ...(await startGateways([nats.url, nats.url], ...flags)), signalCarrier: stall };
+}
+
+async function overPrimary() {
+  const program = await serveHandlers('--workers', '2');
+  const pids = [];
+  // Connections are dealt out in turn, so it dials until it reaches the worker that is meant.
+  async function peer(side, options?) {
+    for (;;) {
+      const made = await peerOf(program.port, options);
+      if (!pids.includes(made.pid)) pids.push(made.pid);
+      if (made.pid === pids[side]) return made;
+      made.client.destroy();
+    }
+  }
+  return { programs: [program], peer, signalCarrier: (signal) => program.child.kill(signal) };
+}
+
+/** Each starts two processes that act as one server. */
+export const CARRIERS = [
+  ['the primary', overPrimary],
+  ['NATS', (context) => overNats(context)],
+  ['NATS with direct pushes', (context) => overNats(context, '--nats-direct-pushes')],
+];

@@ -1,0 +1,110 @@
+// What is particular to claims on NATS. test/fleet has the verbs themselves.
+import { headers } from '@nats-io/transport-node';
+import { expect, test } from 'vitest';
+import { Login, Note, Ping } from '../support/messages.js';
+import { range, until } from '../support/sockets.js';
+import { startProxy } from './proxy.js';
+import { setUp } from './support.js';
+
+const BUCKET = 'KV_tagwire-claims';
+
+/** Two gateways. The first reaches NATS through a relay, which notes every line, and passes none while `link.isCut`. */
+async function setUpEdges(context, options = {}) {
+  const nats = await setUp(context);
+  const link = { isCut: false, lines: [] };
+  const passes = (line) => link.lines.push(line) && !link.isCut;
+  const proxy = await startProxy(nats.server.port, { toServer: passes, toClient: passes });
+  const edges = [await nats.gateway({ url: proxy.url, ...options }), await nats.gateway(options)];
+  for (const { server, gateway } of edges)
+    server.handle(Login, ({ user }, connection) => gateway.claim(connection, user));
+  async function login(side, user) {
+    const [client, got] = [await edges[side].client(), []];
+    client.handle(Note, ({ n }) => void got.push(n)).handle(Ping, ({ n }) => ({ n }));
+    await client.request(Login, { user });
+    return { client, got };
+  }
+  return { ...nats, link, edges, login };
+}
+
+test('a gateway that was cut off gives up the key that it lost meanwhile, even to a holder that has left', async (context) => {
+  const { link, edges, login } = await setUpEdges(context);
+  const [lost] = [await login(0, 'van'), await login(0, 'bus')];
+  link.isCut = true;
+  await (await login(1, 'van')).client.close();
+  expect(edges[0].server.find('van')).toBeDefined();
+  link.isCut = false;
+  expect(await lost.client.closed).toMatchObject({ reason: 'replaced' });
+  expect(await edges[1].gateway.find('bus').isConnected()).toBe(true);
+});
+
+test('one that was cut off for longer than the bucket remembers gives up every key', async (context) => {
+  const { link, edges, login, manager } = await setUpEdges(context);
+  const settings = { max_msgs_per_subject: 1, max_age: 2e9, duplicate_window: 1e9 };
+  await manager.streams.add({ name: BUCKET, subjects: ['$KV.tagwire-claims.>'], ...settings });
+  await login(0, 'van');
+  link.isCut = true;
+  await until(() => link.lines.filter((line) => line.includes(`STREAM.INFO.${BUCKET}`)).length > 2);
+  link.isCut = false;
+  await until(() => edges[0].closes.includes('claim_lost'));
+});
+
+test('claims outlast the loss of the bucket, and are still replaced', async (context) => {
+  const { edges, login, manager } = await setUpEdges(context);
+  for (const n of range(5)) await login(1, `filler-${n}`);
+  const [lost] = [await login(0, 'van'), await login(0, 'bus')];
+  await manager.streams.delete(BUCKET);
+  await login(1, 'van');
+  expect(await lost.client.closed).toMatchObject({ reason: 'replaced' });
+  expect([edges[1].server.find('van'), edges[0].server.find('bus')]).not.toContain(undefined);
+});
+
+test('idle claims cost no messages, and a gateway that claims nothing makes no bucket', async (context) => {
+  const { link, login, manager, count } = await setUpEdges(context);
+  expect(await manager.streams.names().next()).toEqual(['tagwire']);
+  await Promise.all(range(200).map((n) => login(0, `van-${n}`)));
+  expect(await count(BUCKET)).toBe(200);
+  const beats = () => link.lines.filter((line) => line.startsWith('PUB tagwire.v1.push.gateways')).length;
+  for (const wanted of [1, 2]) {
+    link.lines.length = 0;
+    await until(() => beats() >= wanted);
+  }
+  expect(link.lines.length).toBeLessThan(20);
+});
+
+test('a bucket that would lose records is refused, and the claim rejects', async (context) => {
+  const { edges, login, manager } = await setUpEdges(context);
+  await manager.streams.add({ name: BUCKET, subjects: ['$KV.tagwire-claims.>'], max_msgs_per_subject: 1, max_msgs: 5 });
+  await expect(login(0, 'van')).rejects.toMatchObject({ code: 'unavailable' });
+  expect(edges[0].warnings()[0].msg).toMatch('max_msgs 5 with discard old');
+});
+
+test('a worker asks, counts and closes connections on any gateway', async (context) => {
+  const { edges, login, worker: join } = await setUpEdges(context);
+  const [van] = [await login(0, 'van'), await login(1, 'bus')];
+  for (const { server } of edges) server.group('all').add(server.connections[0]);
+  const { worker } = await join();
+  expect(await worker.group('all').count()).toBe(2);
+  expect(await worker.find('bus').request(Ping, { n: 4 }, { match: { n: 4 } })).toMatchObject({ n: 4 });
+  expect(await worker.find('van').close('kicked')).toBe(true);
+  await van.client.closed;
+  await until(() => edges[0].closes.includes('kicked'));
+  expect([await worker.group('all').members(), worker.claim]).toEqual([[{ key: 'bus', state: {} }], undefined]);
+});
+
+test.for([false, true])('with directPushes %s, the first subjects still work', async (directPushes, context) => {
+  const { link, login, nats, worker: join } = await setUpEdges(context, { directPushes });
+  const { got } = await login(1, 'van');
+  const { worker } = await join({ directPushes });
+  worker.find('van').send(Note, { n: 1 });
+  worker.group('marker').broadcast(Note, {});
+  await until(() => got.length === 1 && link.lines.some((line) => line.startsWith('HMSG tagwire.v1.push.group')));
+  // Only without the option does the gateway that has no holder see the push.
+  expect(link.lines.some((line) => line.startsWith('HMSG tagwire.v1.push.key'))).toBe(!directPushes);
+
+  const fields = headers();
+  fields.set('Tagwire-To', 'van');
+  fields.set('Tagwire-Type-Id', String(Note.id));
+  nats.publish('tagwire.v1.push.key', Note.encode({ n: 2 }), { headers: fields });
+  await until(() => got.length === 2);
+  expect(got).toEqual([1, 2]);
+});
