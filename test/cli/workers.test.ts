@@ -3,8 +3,9 @@ import { join } from 'node:path';
 import { ZombieSighting } from 'tagwire/zombie';
 import { describe, expect, test } from 'vitest';
 import { dial, launch, sighting } from '../cluster/support.js';
-import { ca, range, serve, until } from '../support/sockets.js';
-import { BIN, cert, folder, jsonLines, tagwire } from './support.js';
+import { Note } from '../support/messages.js';
+import { ca, frame, range, serve, until } from '../support/sockets.js';
+import { BIN, cert, exchange, folder, jsonLines, listening, PROTO, tagwire } from './support.js';
 
 const HANDLERS = `export default (server, schema) => {
   server.handle(schema.type('ZombieSighting'), ({ name }) => {
