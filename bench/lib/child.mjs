@@ -7,6 +7,12 @@ export const settings = JSON.parse(process.argv[2] ?? '{}');
 /** What this process has handled. `last` keeps each message alive, so that no decoding can be optimised away. */
 export const totals = { count: 0, weight: 0, last: undefined, context: undefined };
 
+/**
+ * Below 8 MiB of heap, V8 never starts a full collection for the buffers that reads leave behind. No real program is
+ * that small, and these would fall on either side of the line by chance.
+ */
+export const ballast = new Array(2 ** 20).fill(0.5);
+
 /** The work that every Node server does with a message, and with the `seq` of its wrapper if it has one. */
 export const handlerFor = (weigh) => (message, seq) => {
   totals.count++;
