@@ -62,6 +62,8 @@ export const ROWS = {
   replies: { title: 'A reply to each message', workload: 'pings', trial: trials.replies, ...againstLoop({}, 2.5) },
   calls: { title: 'Pipelined calls', workload: 'pings', trial: trials.replies, ...againstLoop({ layout: 'calls' }, 2) },
   framing: { title: 'Sightings, through a custom `Framing`', ...againstLoop({ layout: 'framing' }, 1.2) },
+  crc16: { title: 'Sightings, with a CRC-16 trailer', ...againstLoop({ layout: 'crc16' }, 1.5) },
+  cobs: { title: 'Sightings, in COBS with a CRC-16', ...againstLoop({ layout: 'cobs' }, 1.5) },
   mixed: {
     title: 'Twenty types, mixed',
     workload: 'mixed20',

@@ -2,6 +2,7 @@
 export type FailureCode =
   | 'unknown_type'
   | 'bad_payload'
+  | 'bad_checksum'
   | 'refused'
   | 'invalid'
   | 'internal'
@@ -21,6 +22,7 @@ export type CloseReason =
   | 'replaced'
   | 'shutdown'
   | 'bad_header'
+  | 'bad_checksum'
   | 'frame_too_large'
   | 'truncated_frame'
   | 'http_request'

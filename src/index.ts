@@ -1,4 +1,4 @@
-export type { RequestOptions } from './connection/answer.js';
+export type { RequestOptions, SendOptions } from './connection/answer.js';
 export type {
   BatchItem,
   BatchOptions,
@@ -21,5 +21,5 @@ export type { Limits } from './server/limits.js';
 export type { Listener, ListenOptions } from './server/listener.js';
 export type { ServerOptions } from './server/options.js';
 export { createServer, type Server, type ServerStats } from './server/server.js';
-export type { Framing } from './wire/framing.js';
+export type { Framing, FramingFactory } from './wire/framing.js';
 export type { Route } from './wire/route.js';

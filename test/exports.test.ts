@@ -11,7 +11,7 @@ const EXPORTS = {
   '.': {
     values: 'StatusError TagwireError createServer defineType loadSchema rawType reply',
     types: `BatchItem BatchOptions BroadcastOptions ChannelOptions CloseReason Connection Context ErrorCode
-      Failure FailureCode Framing Group HandlerOptions Limits ListenOptions Listener Logger MessageClass
+      Failure FailureCode Framing FramingFactory SendOptions Group HandlerOptions Limits ListenOptions Listener Logger MessageClass
       MessageType Middleware Received Reply RequestOptions Route Schema SchemaOptions Server ServerOptions
       ServerStats`,
   },

@@ -1,6 +1,7 @@
 // Frames made with protobufjs, so that no server is fed by its own encoder alone.
 import { join } from 'node:path';
 import protobuf from 'protobufjs';
+import { inCobs, withCrc } from './checked.mjs';
 import { PROTO } from './paths.mjs';
 import { messagesOf } from './workloads.mjs';
 
@@ -33,6 +34,8 @@ export function framesOf(workload, layout) {
     const seq = 1 + (index % 10_000);
     const framings = {
       delimited: () => type.encodeDelimited(value).finish(),
+      crc16: () => withCrc(frameOf(id, payload)),
+      cobs: () => inCobs(withCrc(Buffer.concat([Buffer.of(id), payload]))),
       oneof: () => frameOf(0, Wrapper.encode({ seq, [type.name.toLowerCase()]: value }).finish()),
       envelope: () => frameOf(0, Envelope.encode({ seq, kind: id, body: payload }).finish()),
       calls: () => frameOf(CALL, Call.encode({ callId: index + 1, typeId: id, payload }).finish()),

@@ -1,5 +1,6 @@
 // A protobufjs loop: `decode` on a view of each payload, or with `oneReader` through one Reader for each chunk.
 import protobuf from 'protobufjs';
+import { splitChecked, splitCobs } from '../lib/checked.mjs';
 import { handlerFor, obey, settings } from '../lib/child.mjs';
 import { CALL, reflect } from '../lib/frames.mjs';
 import { RATE_LIMIT, WORKLOADS } from '../lib/workloads.mjs';
@@ -85,6 +86,8 @@ function replying(socket) {
   });
 }
 
-const onSocket = settings.guarded ? guarded : settings.job === 'reply' ? replying : undefined;
+const split = { crc16: splitChecked, cobs: splitCobs }[settings.layout];
+const checking = split && ((socket) => socket.on('data', split(plain)));
+const onSocket = settings.guarded ? guarded : settings.job === 'reply' ? replying : checking;
 const onFrame = WRAPPED[settings.layout] ?? (settings.oneReader ? withOneReader : plain);
 await obey({ port: await (onSocket ? listen(onSocket) : serveFrames(onFrame)) });

@@ -1,6 +1,7 @@
 // tagwire's server, from the built package, with default options and every check on.
 import { join } from 'node:path';
 import { importBuild } from '../lib/build.mjs';
+import { CHECKED_LAYOUTS } from '../lib/checked.mjs';
 import { handlerFor, obey, settings, totals } from '../lib/child.mjs';
 import { repeatVerb } from '../lib/drive.mjs';
 import { PROTO } from '../lib/paths.mjs';
@@ -80,6 +81,8 @@ if (settings.admin) await (await importBuild('tagwire/admin')).startAdmin(server
 const UNTYPED = 'len:u32be,0x00000000';
 const WIRES = {
   delimited: () => ({ layout: 'delimited', route: { message: types[0] } }),
+  crc16: () => ({ layout: CHECKED_LAYOUTS.crc16 }),
+  cobs: () => ({ layout: CHECKED_LAYOUTS.cobs }),
   oneof: () => ({ layout: UNTYPED, route: { oneof: schema.type('bench.Wrapper') } }),
   envelope: () => ({
     layout: UNTYPED,

@@ -19,7 +19,7 @@ export const METRICS_TYPE: string = prometheusContentType;
 const UNKNOWN = '(unknown)';
 
 // Every code of tagwire's own has its series from the start. So no peer adds one, and `increase` sees the first failure.
-const NO_FAILURES: Record<Exclude<FailureCode, 'unknown_type'>, 0> = {
+const NO_FAILURES: Record<Exclude<FailureCode, 'unknown_type' | 'bad_checksum'>, 0> = {
   bad_payload: 0,
   refused: 0,
   invalid: 0,
@@ -34,6 +34,7 @@ const NO_FAILURES: Record<Exclude<FailureCode, 'unknown_type'>, 0> = {
 const NO_STRAYS: Partial<Record<FailureCode, 0>> = {
   unknown_type: 0,
   bad_payload: 0,
+  bad_checksum: 0,
   connection_closed: 0,
   shutdown: 0,
 };
@@ -45,6 +46,7 @@ const NO_CLOSES: Record<CloseReason, 0> = {
   replaced: 0,
   shutdown: 0,
   bad_header: 0,
+  bad_checksum: 0,
   frame_too_large: 0,
   truncated_frame: 0,
   http_request: 0,

@@ -90,7 +90,7 @@ export async function run(settings: Settings, first?: string, second?: string): 
   if (text !== undefined && file !== undefined) throw usage('give a message or --file, and not both');
   if (pipeline !== undefined && (!request || rate)) throw usage('--pipeline goes with --request, and without --rate');
   const protocol = await Protocol.load(settings);
-  const wire = new Wire(protocol.wire, 'toServer');
+  const wire = new Wire(protocol.wire, 'toServer').forConnection();
   const reader = new MessageReader(protocol, wire, name);
   const { type, message } = await readMessage(reader, settings, text ?? (protocol.isSample ? SAMPLE : '{}'));
   const mode = request ? 'request' : wire.control && settings.confirm !== false ? 'stream' : 'unconfirmed';

@@ -97,12 +97,12 @@ export const COMMANDS: Record<string, CommandSpec> = {
   },
   decode: {
     summary: 'Turn captured bytes into lines of JSON, or guess their layout',
-    operands: { '[file]': 'a capture, or with --hex the hex itself (default: stdin)' },
-    settings: ['hex', 'guess', 'unframed', 'toClient', 'fields', ...READING],
+    operands: { '[file]': 'raw bytes, a pcap or pcapng file, or with --hex the hex itself (default: stdin)' },
+    settings: ['hex', 'guess', 'unframed', 'toClient', 'fields', 'port', ...READING],
     examples: [
       'tagwire decode --proto proto capture.bin',
       "tagwire decode --hex '00 00 00 02 00 00 00 07 08 2a'",
-      'tagwire decode --guess capture.bin',
+      'tagwire decode --guess --port 7000 device.pcap',
     ],
     module: './decode.js',
   },

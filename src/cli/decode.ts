@@ -1,9 +1,11 @@
 import type { Direction, MessageType } from '../schema/message-type.js';
 import { isProtobuf } from '../wire/diagnose.js';
-import { Dissector, knownBody, unknownBody } from './dissector.js';
-import { type Guess, guessLayouts } from './guess.js';
+import { layoutOf } from '../wire/layout.js';
+import { Dissector, knownBody, type Packet, unknownBody } from './dissector.js';
+import { type Guess, guessLayouts, isConvincing } from './guess/index.js';
 import { bytesOf } from './hex.js';
 import { Output } from './output.js';
+import { decodeCapture, sampleCapture, sniff } from './pcap/index.js';
 import { Protocol } from './protocol.js';
 import type { Settings } from './settings.js';
 import { collect, hasStdin, openSource, type Source, sourceOfText } from './source.js';
@@ -11,11 +13,14 @@ import { count, say } from './terminal.js';
 import { usage } from './usage.js';
 
 const GUESS_BYTES = 8 * 1024 * 1024;
+/** A larger payload is not decoded for each guess and type. */
+const RECOGNISED_BYTES = 16 * 1024;
 
 interface Job {
   readonly settings: Settings;
   readonly protocol: Protocol;
-  readonly source: Source;
+  /** Bytes, also where the input was hex. */
+  readonly source: Source & { isCapture: boolean };
   readonly direction: Direction;
   readonly output: Output;
 }
@@ -32,9 +37,7 @@ async function sourceOf(file: string | undefined, { hex }: Settings): Promise<So
 function textAdvice(head: Buffer): string | undefined {
   const text = head.toString('latin1', 0, 256).replace(/^(\xef\xbb\xbf|\xff\xfe)/, '');
   if (/^(\s*(0x|\\x)?[\da-f]{2}[:,]?){4,}[\s\da-fx\\]*$/i.test(text)) return 'the input looks like hex; add --hex';
-  if (/^(\xd4\xc3|\x4d\x3c)\xb2\xa1|^\xa1\xb2(\xc3\xd4|\x3c\x4d)|^\n\r\r\n/.test(text)) {
-    return "this is a packet capture; save one direction of its TCP stream as raw bytes, with tcpflow or Wireshark's Follow Stream";
-  }
+  if (text.startsWith('\x1f\x8b\x08')) return 'the input is compressed; pipe it through gunzip -c';
   return undefined;
 }
 
@@ -42,9 +45,8 @@ async function decodeFrames({ settings, protocol, source, direction, output }: J
   const dissector = new Dissector(protocol, direction, settings);
   let head: Buffer | undefined;
   let [frames, bad] = [0, 0];
-  for await (const bytes of bytesOf(source, settings.hex)) {
-    head ??= bytes;
-    for (const packet of dissector.push(bytes)) {
+  const print = (packets: Iterable<Packet>): void => {
+    for (const packet of packets) {
       const line = dissector.describe(packet, {
         direction: direction === 'toClient' ? direction : undefined,
         at: packet.offset,
@@ -53,10 +55,14 @@ async function decodeFrames({ settings, protocol, source, direction, output }: J
       if (line.code !== undefined) bad++;
       output.print(line);
     }
+  };
+  for await (const bytes of source.chunks) {
+    head ??= bytes;
+    print(dissector.push(bytes));
     if (output.full) await output.flushed();
     if (dissector.failure || output.error) break;
   }
-  if (!output.error) dissector.end();
+  if (!output.error) print(dissector.end());
   const { failure, skipped } = dissector;
   if (failure) output.print(failure);
   await output.finish();
@@ -69,11 +75,12 @@ async function decodeFrames({ settings, protocol, source, direction, output }: J
       (!settings.hex && head && textAdvice(head)) || (frames === bad && '--guess ranks the layouts that fit');
     say(`${source.name}, byte ${failure.at}: ${failure.error}${advice ? `\n${advice}` : ''}`, 'error');
   } else if (dissector.size === 0) say(`${source.name} is empty`);
+  else if (frames === 0 && skipped > 0) say('no frame was found; --guess ranks the layouts that fit');
   return bad > 0 || failure ? 1 : 0;
 }
 
 async function decodePayload({ settings, protocol, source, output }: Job): Promise<number> {
-  const payload = await collect(bytesOf(source, settings.hex));
+  const payload = await collect(source.chunks);
   const { route } = protocol.wire;
   if (route && !('message' in route)) throw usage('with --unframed, name the type with --message');
   const type = route?.message;
@@ -83,27 +90,51 @@ async function decodePayload({ settings, protocol, source, output }: Job): Promi
   return line.hex === undefined ? 0 : 1;
 }
 
-async function guess({ settings, protocol, source, direction, output }: Job): Promise<number> {
-  const bytes = await collect(bytesOf(source, settings.hex), GUESS_BYTES);
-  const accepts = (type: MessageType | undefined, { start, end }: Guess['frames'][number]): boolean =>
-    type !== undefined && knownBody(type, bytes.subarray(start, end), {}).payload === undefined;
-  const sampleOf = ({ frames }: Guess): Guess['frames'] => frames.filter(({ start, end }) => end > start).slice(0, 8);
+async function sampleOf({ settings, source, direction }: Job): Promise<{ bytes: Buffer; isWhole: boolean } | string> {
+  if (source.isCapture) return sampleCapture(source, settings, direction, GUESS_BYTES);
+  const bytes = await collect(source.chunks, GUESS_BYTES);
+  return { bytes: bytes.subarray(0, 2 * GUESS_BYTES), isWhole: bytes.length <= GUESS_BYTES };
+}
+
+/** Whether a type accounts for every byte of a payload. */
+function decodesAs(type: MessageType, payload: Buffer): boolean {
+  return knownBody(type, payload, {}).payload === undefined;
+}
+
+function noFit(reason: string): number {
+  say(`no layout fits well: ${reason}`, 'error');
+  return 1;
+}
+
+async function guess(job: Job): Promise<number> {
+  const { settings, protocol, direction, output } = job;
+  const sample = await sampleOf(job);
+  if (typeof sample === 'string') return noFit(sample);
+  const { bytes, isWhole } = sample;
+  const accepts = (type: MessageType | undefined, each: Guess, { start, end }: Guess['frames'][number]): boolean =>
+    type !== undefined && (end - start > RECOGNISED_BYTES || decodesAs(type, each.bytes.subarray(start, end)));
+  const someOf = ({ frames }: Guess): Guess['frames'] => frames.filter(({ start, end }) => end > start).slice(0, 8);
   /** For a layout with no type: the messages that every frame could be. */
   const messagesOf = (each: Guess): MessageType[] =>
-    protocol.schema.types.filter((type) => sampleOf(each).every((frame) => accepts(type, frame)));
+    protocol.schema.types.filter((type) => someOf(each).every((frame) => accepts(type, each, frame)));
   const recognised = (each: Guess): number => {
-    if (each.frames[0].id === undefined) return Math.min(1, messagesOf(each).length);
-    const sample = sampleOf(each);
+    if (!each.typed) return Math.min(1, messagesOf(each).length);
+    const some = someOf(each);
     return (
-      sample.filter((frame) => accepts(protocol.find(frame.id as number, direction), frame)).length / sample.length
+      some.filter((frame) => accepts(protocol.find(frame.id as number, direction), each, frame)).length / some.length
     );
   };
 
-  const guesses = guessLayouts(bytes, bytes.length <= GUESS_BYTES, recognised);
+  let guesses = guessLayouts(bytes, isWhole, recognised);
+  // A modem or a boot loader may speak first.
+  const greeting = /^(?=\s*[ -~]*[a-z]{2})[\t\r\n -~]{3,}\n/i.exec(bytes.toString('latin1', 0, 4096))?.[0].length ?? 0;
+  const fit = guesses[0]?.fit ?? 0;
+  const others = greeting > 0 && fit < 1 ? guessLayouts(bytes.subarray(greeting), isWhole, recognised) : [];
+  const isGreeted = others[0]?.fit > fit;
+  if (isGreeted) guesses = others;
   const lines = guesses.map((each) => {
-    const { layout, fit, frames, bad, leftOver } = each;
-    const typed = frames[0].id !== undefined;
-    const ids = typed ? [...new Set(frames.map(({ id }) => id))].slice(0, 12) : undefined;
+    const { layout, fit, frames, bad, leftOver, typed } = each;
+    const ids = typed ? [...new Set(frames.flatMap(({ id }) => id ?? []))].slice(0, 12) : undefined;
     const messages = typed ? undefined : messagesOf(each).map(({ typeName }) => typeName);
     return {
       layout,
@@ -120,26 +151,33 @@ async function guess({ settings, protocol, source, direction, output }: Job): Pr
 
   const [best] = lines;
   const advice = settings.hex ? undefined : textAdvice(bytes);
-  const isBare = bytes.length > 0 && best?.fit !== 1 && isProtobuf(bytes, 0, bytes.length);
-  if (advice || isBare || best === undefined || best.fit < 0.5) {
-    const usual = 'the bytes may start in mid-frame, be encrypted, or have a checksum, which needs a Framing';
-    say(
-      `no layout fits well: ${advice ?? (isBare ? 'this is protobuf with no header; use --unframed' : usual)}`,
-      'error',
-    );
-    return 1;
+  if (advice) return noFit(advice);
+  if (bytes.length > 0 && best?.fit !== 1 && isProtobuf(bytes, 0, bytes.length)) {
+    return noFit('this is protobuf with no header; use --unframed');
+  }
+  if (best === undefined || !isConvincing(guesses[0])) {
+    return noFit('the bytes may start in mid-frame, be encrypted, or have a header that needs a Framing');
   }
   const route = best.messages ? ` --message ${best.messages.length === 1 ? best.messages[0] : 'TYPE'}` : '';
+  const { stuffing, canResync } = layoutOf(best.layout);
+  const resync = (isGreeted || best.bad > 0) && canResync && !stuffing ? ' --resync' : '';
   const tie = '\nothers fit as well; longer frames and more types would tell them apart';
-  say(`best fit: --layout ${best.layout}${route}${lines[1]?.fit === best.fit ? tie : ''}`);
+  if (isGreeted) say(`the first ${count(greeting, 'byte')} are text, and were left out`);
+  say(`best fit: --layout ${best.layout}${route}${resync}${lines[1]?.fit === best.fit ? tie : ''}`);
   return 0;
 }
 
-export async function run(settings: Settings, file?: string): Promise<number> {
+export async function run(given: Settings, file?: string): Promise<number> {
+  // In tagwire.json, port 0 lets `serve` pick one, and so chooses no connections here.
+  const { port, ...rest } = given;
+  const settings = port === 0 ? rest : given;
   if (settings.guess && settings.unframed) throw usage('--guess looks for a header, and --unframed says there is none');
   const protocol = await Protocol.load(settings);
-  const source = await sourceOf(file, settings);
+  const input = await sourceOf(file, settings);
+  const source = await sniff({ name: input.name, chunks: bytesOf(input, settings.hex) });
   const direction = settings.toClient || file?.endsWith('.to-client.bin') ? 'toClient' : 'toServer';
   const job = { settings, protocol, source, direction, output: new Output() } as const;
-  return settings.guess ? guess(job) : settings.unframed ? decodePayload(job) : decodeFrames(job);
+  if (settings.guess) return guess(job);
+  if (settings.unframed) return decodePayload(job);
+  return source.isCapture ? decodeCapture(source, protocol, settings, job.output) : decodeFrames(job);
 }

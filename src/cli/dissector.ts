@@ -1,16 +1,15 @@
 import { Chunk } from '../codec/read.js';
 import { TagwireError } from '../errors.js';
-import { Flush, Flushed, GoAway, Unsupported } from '../gen/index.js';
-import { type Direction, infoOf, type MessageType, rawType } from '../schema/message-type.js';
+import { Call, Cancel, Closing, Credit, Flush, Flushed, GoAway, Heartbeat, Unsupported } from '../gen/index.js';
+import { type Direction, infoOf, type MessageType } from '../schema/message-type.js';
 import { DEFAULT_LIMITS } from '../server/limits.js';
 import * as control from '../wire/control.js';
 import { Decoder } from '../wire/decoder.js';
 import { isProtobuf } from '../wire/diagnose.js';
 import { createFrame, type Frame, readHeader, widen } from '../wire/frame.js';
-import { layoutOf } from '../wire/layout.js';
-import { Wire } from '../wire/wire.js';
+import type { Wire } from '../wire/wire.js';
 import { bodyOf, evidenceOf, headerOf, hexAround, type Line, rawBody } from './lines.js';
-import type { Protocol } from './protocol.js';
+import { NO_TYPE, type Protocol } from './protocol.js';
 import { rawFields } from './raw-fields.js';
 import type { Settings } from './settings.js';
 
@@ -25,10 +24,11 @@ const CONTROL_TYPES = new Map<number | string, MessageType>([
   [control.FLUSHED, Flushed],
   [control.GO_AWAY, GoAway],
   [control.UNSUPPORTED, Unsupported],
+  [control.HEARTBEAT, Heartbeat],
+  [control.CANCEL, Cancel],
+  [control.CREDIT, Credit],
+  [control.CLOSING, Closing],
 ]);
-
-/** What frames are read as, where neither the header nor a route gives a type. */
-const NO_TYPE = rawType(0);
 
 /** Reads one direction of a stream as an onlooker: it answers nothing, and describes what it cannot read. */
 export class Dissector {
@@ -43,11 +43,9 @@ export class Dissector {
   readonly #decoder: Decoder;
   readonly #settings: Settings;
 
-  constructor(protocol: Protocol, direction: Direction, settings: Settings) {
-    const { layout, route, resync } = protocol.wire;
-    const untyped = route === undefined && !layoutOf(layout as string).typed;
-    const options = { layout, resync, route: untyped ? { message: NO_TYPE } : route };
-    this.wire = new Wire(options, direction === 'toServer' ? 'toClient' : 'toServer');
+  /** `wire` is for a party to the connection, whose one `Framing` both packs and unpacks. */
+  constructor(protocol: Protocol, direction: Direction, settings: Settings, wire?: Wire) {
+    this.wire = wire ?? protocol.wireToRead(direction).forConnection();
     this.#protocol = protocol;
     this.#direction = direction;
     const { maxFrameBytes = DEFAULT_LIMITS.maxFrameBytes } = settings;
@@ -60,12 +58,21 @@ export class Dissector {
     return this.#decoder.skipped;
   }
 
+  /** How many bytes belong to no frame yet. */
+  get buffered(): number {
+    return this.#decoder.buffered;
+  }
+
   /** The frames that these bytes complete. A bad header ends them, and sets `failure`. */
   *push(bytes: Buffer): Generator<Packet> {
-    const decoder = this.#decoder;
     this.size += bytes.length;
     if (this.failure !== undefined) return;
-    decoder.push(bytes);
+    this.#decoder.push(bytes);
+    yield* this.#packets();
+  }
+
+  *#packets(): Generator<Packet> {
+    const decoder = this.#decoder;
     for (const frame = createFrame(); this.#next(frame); ) {
       const packet = { ...frame, offset: this.size - decoder.buffered - frame.size };
       // An onlooker may have been given the wrong direction.
@@ -76,10 +83,14 @@ export class Dissector {
     }
   }
 
-  /** The stream has ended. Sets `failure` if that was in the middle of a frame. */
-  end(): void {
-    if (this.#decoder.buffered === 0 || this.failure !== undefined) return;
-    this.#fail(this.#decoder.unfinishedFrame('truncated_frame', 'the input ended'));
+  /** The stream has ended. Gives the frames that a damaged length hid, and sets `failure` for one that is cut short. */
+  end(what = 'the input ended'): Packet[] {
+    if (this.failure !== undefined) return [];
+    this.#decoder.end();
+    const packets = [...this.#packets()];
+    if (this.buffered > 0 && this.failure === undefined)
+      this.#fail(this.#decoder.unfinishedFrame('truncated_frame', what));
+    return packets;
   }
 
   #next(frame: Frame): boolean {
@@ -101,6 +112,8 @@ export class Dissector {
   describe(packet: Packet, place: Line = {}): Line {
     const { key, call, result, fault } = packet;
     const payload = packet.chunk.slice(packet.start, packet.end);
+    if (fault?.code === 'bad_checksum')
+      return { ...place, code: fault.code, error: fault.message, hex: hexAround(payload) };
     if (fault !== undefined) return { ...place, ...faultOf(fault, payload) };
     if (result?.hasReply === false) {
       return { type: 'tagwire.v1.Result', id: control.RESULT, ...place, call, message: { error: result.error } };
@@ -109,13 +122,27 @@ export class Dissector {
     const id = typeof key === 'number' ? key : type && infoOf(type)[this.#direction];
     const name = typeof key === 'string' && key !== NO_TYPE.typeName ? key : undefined;
     const failure = result?.error && { error: `${result.error.code}: ${result.error.message}` };
-    const head = { type: type?.typeName ?? name, id, ...place, call, header: headerOf(readHeader(packet)), ...failure };
+    const head = {
+      type: type?.typeName ?? name,
+      id,
+      ...place,
+      call,
+      window: windowOf(packet),
+      header: headerOf(readHeader(packet)),
+      ...failure,
+    };
     if (type === undefined) return { ...head, ...unknownBody(payload) };
     const body = knownBody(type, payload, this.#settings);
     // The sample schema is only a guess, and what does not fit it is no fault.
     const misfit = body.code !== undefined && this.#protocol.isSample && isProtobuf(payload, 0, payload.length);
     return misfit ? { ...head, type: undefined, ...rawBody(payload) } : { ...head, ...body };
   }
+}
+
+/** A stream's window, from the `Call` that carried a message. */
+function windowOf({ call, result, chunk, at, size }: Packet): number | undefined {
+  if (call === undefined || result !== undefined) return undefined;
+  return Call.decode(chunk.slice(at + 8, at + size)).window || undefined;
 }
 
 const maxObjectsOf = ({ maxDecodedObjects = DEFAULT_LIMITS.maxDecodedObjects }: Settings): number =>

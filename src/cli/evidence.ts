@@ -30,7 +30,8 @@ export class Evidence implements Observer {
   }
 
   failed: Observer['failed'] = ({ code, error, type, payload }) => {
-    const shown = (code === 'bad_payload' || code === 'unknown_type') && (type === undefined || this.mayShow(type));
+    const shown =
+      ['bad_payload', 'bad_checksum', 'unknown_type'].includes(code) && (type === undefined || this.mayShow(type));
     this.#latest = shown ? { code, describe: () => evidenceOf(error as TagwireError, payload) } : undefined;
   };
 

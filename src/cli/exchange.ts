@@ -6,6 +6,7 @@ import { Cancel, Closing } from '../gen/index.js';
 import { addressOf, showAddress } from '../platform/node/address.js';
 import { dialerOf } from '../platform/node/dial.js';
 import { CANCEL, CLOSING, controlFrame, decode, GO_AWAY } from '../wire/control.js';
+import type { Wire } from '../wire/wire.js';
 import { Dissector, type Packet } from './dissector.js';
 import type { Output } from './output.js';
 import type { Protocol } from './protocol.js';
@@ -52,12 +53,12 @@ export class Exchange {
   #wake: () => void = () => {};
   #onLost: (() => void) | undefined = undefined;
 
-  constructor(protocol: Protocol, settings: Settings, output: Output, source: string) {
+  constructor(protocol: Protocol, wire: Wire, settings: Settings, output: Output, source: string) {
     this.peer = showAddress(addressOf(pick(settings, GROUPS.Address)));
     this.#settings = settings;
     this.#output = output;
     this.#source = source;
-    this.#dissector = new Dissector(protocol, 'toClient', settings);
+    this.#dissector = new Dissector(protocol, 'toClient', settings, wire);
     this.#timeoutMs = settings.timeoutMs ?? USUAL_TIMEOUT_MS;
   }
 
@@ -84,8 +85,7 @@ export class Exchange {
   #read(bytes: Buffer | undefined): void {
     const dissector = this.#dissector;
     const earlier = dissector.failure;
-    if (bytes === undefined) dissector.end();
-    else for (const packet of dissector.push(bytes)) this.#take(packet);
+    for (const packet of bytes ? dissector.push(bytes) : dissector.end()) this.#take(packet);
     if (dissector.failure && !earlier) {
       this.unreadable++;
       say(`${this.peer} sent bytes that make no frame: ${dissector.failure.error}`, 'error');

@@ -30,12 +30,13 @@ async function allowTypeScript(path: string): Promise<void> {
   await import(pathToFileURL(loader).href);
 }
 
-export async function loadHandlers<Target = Server>(file: string): Promise<Handlers<Target>> {
+/** A module that the user named. */
+export async function importModule(file: string): Promise<Untyped> {
   const path = resolve(file);
   const found = await stat(path).catch((cause) => Promise.reject(unreadable(file, cause)));
   if (found.isDirectory()) throw unreadable(file, { code: 'EISDIR' });
   if (/\.[cm]?ts$/.test(path)) await allowTypeScript(path);
-  const loaded = await import(pathToFileURL(path).href).catch((thrown) => {
+  return import(pathToFileURL(path).href).catch((thrown) => {
     const { stack, message } = toError(thrown);
     if (
       thrown instanceof SyntaxError &&
@@ -49,6 +50,10 @@ export async function loadHandlers<Target = Server>(file: string): Promise<Handl
     const where = thrown instanceof SyntaxError ? `; node --check ${file} shows where` : '';
     throw usage(`cannot load ${file}: ${told ?? message + where}`);
   });
+}
+
+export async function loadHandlers<Target = Server>(file: string): Promise<Handlers<Target>> {
+  const loaded = await importModule(file);
   // Compiled to CommonJS, a module's exports are one level down.
   const exports = isObject(loaded.default) ? loaded.default : loaded;
   const { default: register, options = register?.options ?? {} } = exports;

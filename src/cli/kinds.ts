@@ -45,6 +45,14 @@ export const path: Kind<string> = {
   read: (json, folder) => (readText(json).startsWith('\\\\') ? readText(json) : resolve(folder, readText(json))),
 };
 
+/** No layout string has a slash, or ends as a module's name does. */
+export const isLayoutFile = (layout: string): boolean => /[\\/]|\.[cm]?[jt]s$/.test(layout);
+
+export const layout: Kind<string> = {
+  ...text,
+  read: (json, folder) => (isLayoutFile(readText(json)) ? path.read(json, folder) : readText(json)),
+};
+
 export const paths: Kind<string[]> = {
   parse: (given, earlier = []) => [...earlier, readText(given)],
   read: (json, folder) => [json].flat().map((each) => path.read(each, folder)),
@@ -169,12 +177,16 @@ export const header = pairs('ver=1', uint32);
 /** A `Route`, with names in place of classes. */
 export type NamedRoute =
   | { message: string; outbound?: string }
-  | { oneof: string; outbound?: string; echo?: string[] }
+  | { oneof: string; outbound?: string; echo?: string[]; typeField?: string }
   | { envelope: string; typeField: string; payloadField: string; echo?: string[] };
 
 const ROUTES: Record<string, { required: string[]; optional: string[]; form: string }> = {
   message: { required: ['message'], optional: ['outbound'], form: 'TYPE or TYPE,OUT' },
-  oneof: { required: ['oneof'], optional: ['outbound', 'echo'], form: 'IN, or IN,OUT and any echoed fields' },
+  oneof: {
+    required: ['oneof'],
+    optional: ['outbound', 'echo', 'typeField'],
+    form: 'IN, or IN,OUT and any echoed fields; then any typeField=NAME',
+  },
   envelope: {
     required: ['envelope', 'typeField', 'payloadField'],
     optional: ['echo'],
@@ -204,11 +216,14 @@ export function route(name: 'message' | 'oneof' | 'envelope'): Kind<NamedRoute> 
     parse(given) {
       const { required, optional, form } = ROUTES[name];
       const keys = [...required, ...optional];
-      const parts = given.split(',').map((part) => part.trim());
+      const [, rest = given, typeField] = (name === 'oneof' && /^(.*),\s*typeField=(\w+)\s*$/.exec(given)) || [];
+      const parts = rest.split(',').map((part) => part.trim());
       const tooMany = parts.length > keys.length && !keys.includes('echo');
       if (parts.length < required.length || tooMany || parts.includes('')) must(form, given);
-      const entries = keys.slice(0, parts.length).map((key, at) => [key, key === 'echo' ? parts.slice(at) : parts[at]]);
-      return Object.fromEntries(entries);
+      const entries = keys
+        .slice(0, Math.min(parts.length, keys.indexOf('echo') + 1 || Infinity))
+        .map((key, at) => [key, key === 'echo' ? parts.slice(at) : parts[at]]);
+      return Object.fromEntries(typeField ? [...entries, ['typeField', typeField]] : entries);
     },
     read: readRoute,
     schema: { oneOf: shapes },

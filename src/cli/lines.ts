@@ -8,12 +8,17 @@ import { type RawFields, rawFields } from './raw-fields.js';
 export interface Line {
   type?: string | undefined;
   id?: number | undefined;
+  /** From a packet capture: when the frame's last segment was seen, and the server's address. */
+  time?: string | undefined;
+  server?: string | undefined;
   peer?: string | undefined;
   direction?: Direction | undefined;
   /** Where the frame starts in its stream. */
   at?: number | undefined;
   /** The id of the `Call` or `Result` that carried it. */
   call?: number | undefined;
+  /** That `Call`'s window, for a stream. */
+  window?: number | undefined;
   header?: object | undefined;
   /** ProtoJSON. */
   message?: unknown;

@@ -46,7 +46,9 @@ export function sortOperands(
 
 /** What printed lines and dead letters may hold. */
 const LINE_KEYS = new Set(
-  'type id peer direction at call header key time message code error path offset hex fields payload'.split(' '),
+  'type id peer server direction at call window header key time message code error path offset hex fields payload'.split(
+    ' ',
+  ),
 );
 
 /** Reads documents as messages for a server. */
@@ -181,12 +183,14 @@ export class MessageReader {
     const { echoes, defaultHeader } = this.#wire;
     const { route } = this.#protocol.wire;
     const header = { ...defaultHeader };
+    // A `Framing` takes whatever fields it gave.
+    const takesAny = this.#wire.layout === undefined;
     for (const [name, value] of Object.entries(json)) {
       const like = echoes.find((echo) => echo.name === name)?.valueOf(0);
       if (like instanceof Uint8Array) header[name] = fromBase64(value, name);
       else if (typeof like === 'bigint' && typeof value !== 'object' && /^-?\d+$/.test(String(value)))
         header[name] = BigInt(value as string);
-      else if (like !== undefined) header[name] = value;
+      else if (like !== undefined || takesAny) header[name] = value;
       else if (!(route && 'envelope' in route && sameName(route.typeField, name)) && !this.#unsentHeaders.has(name)) {
         this.#unsentHeaders.add(name);
         say(`the header field ${JSON.stringify(name)} is not sent, since the layout and the route do not echo it`);

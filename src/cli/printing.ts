@@ -6,7 +6,6 @@ import type { Gateway } from '../nats/types.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
 import { Server } from '../server/server.js';
-import { layoutOf } from '../wire/layout.js';
 import { bodyOf, headerOf } from './lines.js';
 import type { Output } from './output.js';
 import type { Protocol } from './protocol.js';
@@ -53,16 +52,15 @@ export class Printer {
   }
 
   /** Consumes the types that have no consumer. A message is handled once stdout has taken it, or a gateway stored it. */
-  takeTheRest({ schema, wire }: Protocol, gateway: Gateway | undefined): void {
+  takeTheRest({ schema, wire, isTyped }: Protocol, gateway: Gateway | undefined): void {
     const { dispatcher } = Server.coreOf(this.#server);
-    const { route, layout } = wire;
+    const { route } = wire;
     const claimed = dispatcher.types.length > 0;
     const unseen = this.#settings.quiet && gateway === undefined;
     // Unprinted and unhandled, a message must not be confirmed; and a wrapper's handler takes all its arms.
     if (claimed && (unseen || (route && 'oneof' in route && dispatcher.find(route.oneof.typeName)))) return;
-    const byId = layoutOf(layout as string).typed;
     const possible: readonly MessageType[] = route && 'message' in route ? [route.message] : schema.types;
-    const types = possible.filter((type) => !byId || infoOf(type).toServer !== undefined);
+    const types = possible.filter((type) => !isTyped || infoOf(type).toServer !== undefined);
     if (types.length === 0 && !claimed) {
       throw usage('no message of the schema has a type id; give ids with --id Name=N, --id-option or --id-field');
     }

@@ -138,8 +138,7 @@ class Relay {
     const dissector = new Dissector(this.#protocol, direction, this.#settings);
     return (bytes) => {
       const earlier = dissector.failure;
-      if (bytes === undefined) dissector.end();
-      for (const packet of bytes ? dissector.push(bytes) : []) {
+      for (const packet of bytes ? dissector.push(bytes) : dissector.end()) {
         this.#output.print(dissector.describe(packet, { peer, direction, at: packet.offset }));
       }
       if (dissector.failure !== earlier) this.#output.print({ peer, direction, ...dissector.failure });

@@ -38,7 +38,7 @@ export async function run(settings: Settings, first?: string, second?: string): 
   const isHex = settings.hex && !second && settings.file === undefined && /^(0x)?([\da-f]{2}){2,}$/i.test(first ?? '');
   const { name, text } = isHex ? { name: undefined, text: first } : sortOperands(first, second);
   const protocol = await Protocol.load(settings);
-  const wire = new Wire(protocol.wire, 'toServer');
+  const wire = new Wire(protocol.wire, 'toServer').forConnection();
   const reader = new MessageReader(protocol, wire, name);
   const source = await sourceOf(settings, text, protocol.isSample);
   const confirming = wire.control && settings.confirm !== false && !settings.dryRun;
@@ -46,7 +46,7 @@ export async function run(settings: Settings, first?: string, second?: string): 
   const groups = groupsOf(source, reader, protocol, settings, confirming);
 
   const output = new Output();
-  const exchange = new Exchange(protocol, settings, output, source.name);
+  const exchange = new Exchange(protocol, wire, settings, output, source.name);
   const sender = new Sender(wire, exchange, confirming, source.name);
   const totals = (): string => {
     const { handled, failed, open } = exchange;

@@ -35,7 +35,11 @@ const SCHEMA = {
 };
 
 const WIRE = {
-  layout: setting('--layout <layout>', text, 'header items or a preset (default: len:u32be,type:u32be)'),
+  layout: setting(
+    '--layout <layout>',
+    kinds.layout,
+    "items, a preset, or a Framing's file (default: len:u32be,type:u32be)",
+  ),
   message: setting('--message <type[,out]>', kinds.route('message'), 'every frame is this type', 'route'),
   oneof: setting(
     '--oneof <in[,out]>',
@@ -49,7 +53,7 @@ const WIRE = {
     'every frame is an envelope: its type, its id and bytes fields, then any echoed fields',
     'route',
   ),
-  resync: setting('--resync', toggle, "skip bytes that come before the layout's leading constant"),
+  resync: setting('--resync', toggle, 'skip noise and damaged frames, and read on'),
   header: setting('--header <name=n>', kinds.header, 'value to send in an extra header item; repeatable'),
 };
 

@@ -21,6 +21,7 @@ export interface ClientLinkOwner extends Endpoint {
   /** The server does not know a control frame. */
   onUnsupported(id: number): void;
   readonly settings: ClientSettings;
+  noteDropped(error: Error): void;
 }
 
 /** The client's end of a link: the answers to its calls and flushes, heartbeats, and the server's last words. */

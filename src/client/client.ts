@@ -1,6 +1,13 @@
 import { clock } from '#platform';
 import type { ReceiveChannel } from '../channel/source.js';
-import { type Answer, REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../connection/answer.js';
+import {
+  type Answer,
+  headerOf,
+  REQUEST_KEYS,
+  REQUEST_TIMEOUT_MS,
+  type RequestOptions,
+  type SendOptions,
+} from '../connection/answer.js';
 import { Pending, type PendingOptions } from '../connection/pending.js';
 import { upgrade } from '../connection/upgrade.js';
 import type {
@@ -77,8 +84,9 @@ export class Client {
   }
 
   /** Sends a plain frame. `false` means queued, so await `drained()`; or closed, and then that rejects. */
-  send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>): boolean {
+  send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>, options?: SendOptions): boolean {
     const core = this.#core;
+    const header = headerOf(options, core.wire);
     const { queue, ended } = core;
     if (ended !== undefined && this.#pinned === undefined) {
       core.noteDropped(ended);
@@ -86,7 +94,8 @@ export class Client {
     }
     const link = this.#pinned ?? queue.direct;
     if (link === undefined) {
-      queue.add({ bytes: core.wire.encoder.frame(type, message), type, tries: 0 });
+      if (core.wire.isStateful) queue.add({ bytes: type.encode(message), type, tries: 0, header: { ...header } });
+      else queue.add({ bytes: core.wire.encoder.frame(type, message, header), type, tries: 0 });
       return queue.hasRoom;
     }
     if (link.output.isFull && link.output.unsent > core.settings.maxWriteBytes) {
@@ -95,7 +104,7 @@ export class Client {
         `${link.output.unsent} bytes are unsent; await drained() when send returns false`,
       );
     }
-    const hasRoom = link.output.send(type, message);
+    const hasRoom = link.output.send(type, message, header);
     if (this.#pinned === undefined) queue.noteSent();
     return hasRoom;
   }
@@ -121,11 +130,12 @@ export class Client {
       if (options !== undefined) checkKeys(options, CALL_KEYS, 'request');
       const { reply = type.reply, match, onReply } = options ?? {};
       const { control, queue, deadlines } = this.#core;
+      const header = options?.header && { ...this.#core.wire.checkHeader(options.header) };
       // A request that may have to wait is encoded now, since the caller may go on to change its message.
       const payload = (this.#pinned ?? queue.direct) ? undefined : type.encode(message);
       const pending = new Pending(deadlines, type.typeName, options ?? {}, REQUEST_TIMEOUT_MS);
       const see = onReply && (({ value }: Answer) => onReply(value));
-      const request = { type: payload ? undecoded(type) : type, reply, match, onReply: see, pending };
+      const request = { type: payload ? undecoded(type) : type, reply, match, header, onReply: see, pending };
       const send = (link: ClientLink): void =>
         control && !match
           ? void link.requests.call(request, payload ?? message)

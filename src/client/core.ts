@@ -147,8 +147,9 @@ export class ClientCore implements ClientLinkOwner {
     this.#stopping.signal.addEventListener('abort', abort);
     let link: ClientLink | undefined;
     try {
+      const wire = this.wire.forConnection();
       const stream = await this.transport.dial(attempt.signal);
-      link = this.link = new ClientLink(this, stream, this.wire, this.client);
+      link = this.link = new ClientLink(this, stream, wire, this.client);
       this.#links.add(link);
       this.confirmations.startConnection();
       if (!link.pingsForAnswer) link.startHeartbeats();

@@ -1,10 +1,11 @@
 import { clock } from '#platform';
 import { Line, type Place } from '../channel/line.js';
 import { Queue } from '../channel/queue.js';
-import { TagwireError } from '../errors.js';
+import { TagwireError, toError } from '../errors.js';
 import type { Flushed } from '../gen/index.js';
 import type { Timer } from '../platform/types.js';
-import type { MessageType } from '../schema/message-type.js';
+import { type MessageType, undecoded } from '../schema/message-type.js';
+import type { HeaderFields } from '../wire/frame.js';
 import type { ClientLink } from './client-link.js';
 import type { ClientSettings } from './options.js';
 
@@ -13,6 +14,8 @@ export interface StoredFrame {
   readonly type: MessageType;
   /** How many connections were lost while it was unconfirmed. */
   readonly tries: number;
+  /** Set where each connection has its own `Framing`. `bytes` is then the payload, which is framed as it is sent. */
+  readonly header?: HeaderFields;
 }
 
 /** A request or a flush, which keeps its place among the frames. */
@@ -123,7 +126,12 @@ export class SendQueue {
   }
 
   #write(link: ClientLink, frame: StoredFrame): void {
-    link.output.share(frame.bytes);
+    try {
+      if (frame.header === undefined) link.output.share(frame.bytes);
+      else link.output.send(undecoded(frame.type), frame.bytes, frame.header);
+    } catch (thrown) {
+      link.endpoint.noteDropped(toError(thrown));
+    }
     if (this.#resend === undefined) {
       this.#forget(frame);
       this.#unflushed++;

@@ -1,29 +1,44 @@
 // A request, and how a frame is read as its answer.
 import type { Dispatcher } from '../dispatch/dispatcher.js';
-import { TagwireError } from '../errors.js';
+import { checkKeys, TagwireError } from '../errors.js';
 import { type Direction, infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
-import { type Frame, widen } from '../wire/frame.js';
+import { type Frame, type HeaderFields, widen } from '../wire/frame.js';
+import type { Wire } from '../wire/wire.js';
 import type { Pending, PendingOptions } from './pending.js';
 
-export interface RequestOptions<Answer = Untyped> extends PendingOptions {
+export interface SendOptions {
+  /** Values for this frame's echoed fields, such as `{ flags: 1 }`; or with a `Framing`, whatever its `pack` takes. */
+  header?: HeaderFields | undefined;
+}
+
+export interface RequestOptions<Answer = Untyped> extends PendingOptions, SendOptions {
   /** 30 s by default. */
   timeoutMs?: number | undefined;
   /** The answer's type, in place of the declared reply. */
   reply?: MessageType<Answer, never> | undefined;
   /** With plain frames: picks the answer among the frames of its type, in place of their order. */
-  match?: ((answer: Answer) => boolean) | undefined;
+  match?: ((answer: Answer, header: HeaderFields) => boolean) | undefined;
 }
 
-export const REQUEST_KEYS = ['timeoutMs', 'signal', 'reply', 'match'];
+export const REQUEST_KEYS = ['timeoutMs', 'signal', 'reply', 'match', 'header'];
 export const REQUEST_TIMEOUT_MS = 30_000;
+
+/** The checked header of a `send`'s options. */
+export function headerOf(options: SendOptions | undefined, wire: Wire): HeaderFields | undefined {
+  // As the callback of `forEach`, `send` is given an index here.
+  if (typeof options !== 'object' || options === null) return undefined;
+  checkKeys(options, ['header'], 'send');
+  return wire.checkHeader(options.header);
+}
 
 /** A request on its way. */
 export interface Request {
   readonly type: MessageType;
   readonly reply: MessageType | undefined;
-  readonly match: ((answer: Untyped) => boolean) | undefined;
   /** For a call: sees each reply as it comes, with its frame's size. */
   readonly onReply: ((answer: Answer, size: number) => void) | undefined;
+  readonly match: RequestOptions['match'];
+  readonly header?: HeaderFields | undefined;
   readonly pending: Pending;
 }
 

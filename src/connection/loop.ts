@@ -190,10 +190,10 @@ export class Loop implements Runnable {
     if (backlog.size === 0) this.#backlog = undefined;
   }
 
-  /** A wrapper that does not decode fails as a message. Any other fault ends the input. */
+  /** A wrapper that does not decode, or a frame that is passed over as damaged, fails as a message. Any other fault ends the input. */
   #checkFault(frame: Frame, fault: TagwireError): void {
     if (frame.isControl) throw peerError('bad_control_frame', fault.message);
-    if (fault.code !== 'bad_payload') throw this.#input.explain(fault, frame.chunk.slice(frame.start, frame.end));
+    if (fault.code === 'bad_header') throw this.#input.explain(fault, frame.chunk.slice(frame.start, frame.end));
   }
 
   #yields(): boolean {

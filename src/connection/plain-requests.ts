@@ -26,6 +26,8 @@ export class PlainRequests {
   #number = 0;
   /** Whether a request has timed out since the answers were last known to be in step. */
   #owed = false;
+  /** Whether a damaged frame has come that may have been the first in order's answer. */
+  #mayHaveMissed = false;
 
   constructor(link: Link) {
     const { sending, echoes, defaultHeader } = link.wire;
@@ -47,19 +49,23 @@ export class PlainRequests {
   add(request: Request, message: unknown): void {
     const { input, output, stream } = this.#link;
     const sent = { ...request, readBefore: input.bytesRead + stream.unread };
-    const { type, match, pending } = request;
+    const { type, match, pending, header } = request;
     const echo = this.#echo;
     if (match !== undefined) {
-      output.send(type, message);
+      output.send(type, message, header);
       this.#byMatch.add(sent);
       pending.whenGivenUp(() => this.#byMatch.delete(sent));
     } else if (echo === undefined) {
-      output.send(type, message);
+      output.send(type, message, header);
       this.#inOrder.join(sent);
       pending.whenGivenUp((error) => this.#giveUp(error));
     } else {
-      const value = this.#nextValue(echo);
-      output.send(type, message, { [echo.name]: value });
+      const value = header?.[echo.name] ?? this.#nextValue(echo);
+      if (this.#byEcho.has(textOf(value))) {
+        const fix = `give another, or give ${echo.name} a value in the connection's header if it does not number requests`;
+        throw new TagwireError('bad_option', `a request with this ${echo.name} is still open; ${fix}`);
+      }
+      output.send(type, message, { ...header, [echo.name]: value });
       this.#byEcho.set(textOf(value), sent);
       pending.whenGivenUp(() => this.#byEcho.delete(textOf(value)));
     }
@@ -88,7 +94,9 @@ export class PlainRequests {
 
   /** Whether the frame, which has just been decoded, was an answer. */
   take(frame: Frame): boolean {
-    if (this.#size === 0 || frame.fault !== undefined) return false;
+    if (this.#size === 0) return false;
+    this.#mayHaveMissed = this.#inOrder.size > 0 && (this.#mayHaveMissed || frame.fault?.code === 'bad_checksum');
+    if (frame.fault !== undefined) return false;
     const offset = this.#link.input.bytesDecoded - frame.size;
     const request =
       this.#takeByEcho(frame, offset) ?? this.#takeByMatch(frame, offset) ?? this.#takeInOrder(frame, offset);
@@ -139,6 +147,12 @@ export class PlainRequests {
   #takeInOrder(frame: Frame, offset: number): Request | undefined {
     for (let place = this.#inOrder.first; place !== undefined; place = place.next) {
       if (!this.#couldAnswer(place.value, frame, offset)) continue;
+      if (this.#mayHaveMissed && this.#inOrder.size > 1) {
+        const why = 'a frame was damaged, and later answers could not be told apart';
+        this.#link.close('unanswered', peerError('unanswered', why));
+        return undefined;
+      }
+      this.#mayHaveMissed = false;
       this.#inOrder.leave(place);
       if (place.value.pending.isSettled) this.#givenUp--;
       return place.value;
@@ -156,7 +170,7 @@ export class PlainRequests {
       return false;
     }
     try {
-      return answer.error === undefined && Boolean(request.match?.(answer.value));
+      return answer.error === undefined && Boolean(request.match?.(answer.value, readHeader(frame) ?? {}));
     } catch (thrown) {
       // The frame may be another caller's answer.
       request.pending.giveUp(thrown);

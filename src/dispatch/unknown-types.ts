@@ -1,4 +1,4 @@
-import { peerError, printable } from '../errors.js';
+import { peerError, printable, type TagwireError } from '../errors.js';
 import { Consumer } from './consumer.js';
 import type { Delivery } from './delivery.js';
 import type { Dispatcher } from './dispatcher.js';
@@ -35,7 +35,7 @@ export class UnknownTypes extends Consumer {
 
   protected put(delivery: Delivery): void {
     const key = delivery.message as number | string | Error;
-    if (key instanceof Error) delivery.inbox.fail(delivery, key, 'bad_payload');
+    if (key instanceof Error) delivery.inbox.fail(delivery, key, (key as TagwireError).code);
     else {
       const name = typeof key === 'number' ? `type id ${key}` : `type ${printable(key.slice(0, 200))}`;
       delivery.inbox.fail(delivery, peerError('unknown_type', `there is no handler for ${name}`), 'unknown_type');

@@ -19,10 +19,17 @@ export function checkLogger(logger: Logger): Logger {
 export class Log {
   readonly logger: Logger;
   readonly #counts = new Map<string, number>();
+  readonly #said = new Set<string>();
   #timer: Timer | undefined = undefined;
 
   constructor(logger: Logger = defaultLogger) {
     this.logger = checkLogger(logger);
+  }
+
+  /** For a warning about the set-up, which is the same each time. */
+  once(message: string): void {
+    if (!this.#said.has(message)) this.logger.warn({}, message);
+    this.#said.add(message);
   }
 
   /** `describe` runs only for a line that is written. */

@@ -1,5 +1,11 @@
 import type { PeerCertificate } from 'node:tls';
-import { REQUEST_KEYS, REQUEST_TIMEOUT_MS, type RequestOptions } from '../connection/answer.js';
+import {
+  headerOf,
+  REQUEST_KEYS,
+  REQUEST_TIMEOUT_MS,
+  type RequestOptions,
+  type SendOptions,
+} from '../connection/answer.js';
 import { Pending } from '../connection/pending.js';
 import { checkKeys, isStatusError, type StatusError, TagwireError } from '../errors.js';
 import type { ServerTlsOptions } from '../platform/node/tls.js';
@@ -81,8 +87,8 @@ export class Connection<State = Untyped> {
   }
 
   /** Sends a message that answers nothing. `false` means queued, so await `drained()`; or closed, and not sent. */
-  send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>): boolean {
-    return !this.#link.closed && this.#link.output.send(type, message);
+  send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>, options?: SendOptions): boolean {
+    return !this.#link.closed && this.#link.output.send(type, message, headerOf(options, this.#link.wire));
   }
 
   /** Resolves once there is room to send again, or the connection has closed. */
@@ -108,9 +114,10 @@ export class Connection<State = Untyped> {
     if (reply === undefined) {
       throw new TagwireError('bad_option', `${type.typeName} declares no reply; give its type as the reply option`);
     }
+    const header = link.wire.checkHeader(options.header);
     if (!link.lifecycle.asks) throw link.lostError();
     const pending = new Pending(link.endpoint.deadlines, type.typeName, options, REQUEST_TIMEOUT_MS);
-    link.requests.ask({ type, reply, match: options.match, onReply: undefined, pending }, message);
+    link.requests.ask({ type, reply, match: options.match, header, onReply: undefined, pending }, message);
     return pending.promise;
   }
 

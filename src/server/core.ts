@@ -9,7 +9,7 @@ import type { Failure } from '../dispatch/handler.js';
 import type { Reply } from '../dispatch/reply.js';
 import { isThenable } from '../dispatch/running.js';
 import { Tally } from '../dispatch/tally.js';
-import { peerError, printable, TagwireError } from '../errors.js';
+import { peerError, printable, TagwireError, toError } from '../errors.js';
 import { Log } from '../platform/log.js';
 import type { NodeStream } from '../platform/node/stream.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
@@ -90,7 +90,14 @@ export class ServerCore implements Endpoint {
   }
 
   /** Starts serving a stream whose handshakes are done, unless a limit refuses it. */
-  open(stream: NodeStream, wire: Wire, origin: Origin): Connection | undefined {
+  open(stream: NodeStream, shared: Wire, origin: Origin): Connection | undefined {
+    let wire: Wire;
+    try {
+      wire = shared.forConnection();
+    } catch (cause) {
+      this.turnAway(stream, origin, new TagwireError('connect_failed', toError(cause).message, { cause }));
+      return undefined;
+    }
     const refusal = this.shuttingDown
       ? peerError('shutdown', 'the server is shutting down')
       : this.counter.enter(origin.remoteAddress);

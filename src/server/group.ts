@@ -52,12 +52,13 @@ export class Group<State = Untyped> implements Iterable<Connection<State>> {
     // Framed first, so that a message that one layout cannot carry goes to nobody.
     const frames = new Map<Wire, Uint8Array>();
     for (const { wire } of members)
-      if (!frames.has(wire)) frames.set(wire, wire.encoder.frame(undecoded(type), payload));
+      if (!wire.isStateful && !frames.has(wire)) frames.set(wire, wire.encoder.frame(undecoded(type), payload));
     let sent = 0;
     for (const { connection, output, stream, wire } of members) {
       // While the stream keeps up, frames only wait for the end of the tick.
       if (connection === options.except || (most < Infinity && stream.unsent > 0 && output.unsent > most)) continue;
-      output.share(frames.get(wire) as Uint8Array);
+      if (wire.isStateful) output.send(undecoded(type), payload);
+      else output.share(frames.get(wire) as Uint8Array);
       sent++;
     }
     return sent;

@@ -101,6 +101,9 @@ class Waits {
 
     if (this.#frameMs >= limits.frameTimeoutMs) {
       const what = `frameTimeoutMs (${limits.frameTimeoutMs}) ran out`;
+      link.input.stopWaiting();
+      link.loop.run(false);
+      if (link.input.bytesDecoded > frameStart) return;
       link.drain('frame_timeout', link.input.unfinishedFrame('frame_timeout', what));
     } else if (this.#idleMs >= limits.idleTimeoutMs) link.drain('idle_timeout');
     else if (this.#claimMs >= limits.claimTimeoutMs) {

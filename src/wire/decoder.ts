@@ -3,10 +3,10 @@ import { type CloseReason, peerError, type TagwireError } from '../errors.js';
 import { FIRST_CONTROL_ID } from '../schema/message-type.js';
 import { unwrap } from './control.js';
 import { diagnose, SAMPLE_BYTES } from './diagnose.js';
-import { createFrame, type Frame } from './frame.js';
+import { createFrame, type Frame, fillFrame } from './frame.js';
 import { unpack } from './framing.js';
-import type { Header, Layout } from './layout.js';
-import { FrameReader, fillFrame } from './reader.js';
+import { createHeader, type Layout } from './layout.js';
+import { FrameReader } from './reader.js';
 import type { Wire } from './wire.js';
 
 export interface DecoderLimits {
@@ -14,7 +14,7 @@ export interface DecoderLimits {
   readonly maxDecodedObjects: number;
 }
 
-const scratch: Header = { headerSize: 0, payloadSize: 0, id: 0, header: undefined };
+const scratch = createHeader();
 
 /** One direction of one stream: bytes in, and messages out, with the framing, the route and any `Call` undone. */
 export class Decoder extends FrameReader {
@@ -27,18 +27,23 @@ export class Decoder extends FrameReader {
     this.#maxObjects = limits.maxDecodedObjects;
   }
 
-  /** A frame that is whole but cannot be unwrapped comes with a `fault`. */
+  /** A frame that is damaged, or cannot be unwrapped, comes with a `fault`. */
   override next(frame: Frame): boolean {
     if (super.next(frame) === false) return false;
-    open(this.#wire, frame, this.#maxObjects);
-    return true;
+    return open(this.#wire, frame, this.#maxObjects) === true || this.#nextMessage(frame);
+  }
+
+  /** Goes on after a frame that a `Framing` dropped. */
+  #nextMessage(frame: Frame): boolean {
+    while (super.next(frame)) if (open(this.#wire, frame, this.#maxObjects)) return true;
+    return false;
   }
 
   /** The type of the frame that has partly come, where its first bytes tell. */
   peekKey(): number | string | undefined {
     const { layout } = this.#wire;
     const [chunk, frame] = [new Chunk(this.peek(1024)), createFrame()];
-    if (!layout?.read(chunk, 0, chunk.bytes.length, scratch)) return undefined;
+    if (layout?.stuffing || layout?.readHeader(chunk.view, 0, chunk.bytes.length, scratch) !== true) return undefined;
     fillFrame(frame, chunk, 0, { ...scratch, payloadSize: chunk.bytes.length - scratch.headerSize });
     // Unwrapping notes the type as it passes it, and then finds the frame cut short.
     open(this.#wire, frame, this.#maxObjects);
@@ -47,7 +52,10 @@ export class Decoder extends FrameReader {
 
   /** Adds the bytes at fault to an error, and their likely cause. */
   explain(error: TagwireError, bytes: Uint8Array = this.peek(SAMPLE_BYTES)): TagwireError {
-    const explained = Object.assign(error, { message: error.message + diagnose(bytes, this.#wire.headers) });
+    // Where another checksum fits, the header is right.
+    const cause =
+      error.code === 'bad_checksum' && error.message.includes('would fit') ? '' : diagnose(bytes, this.#wire.headers);
+    const explained = Object.assign(error, { message: error.message + cause });
     // Not enumerable, so that logging the error logs no payload.
     return Object.defineProperty(explained, 'bytes', { value: bytes });
   }
@@ -55,27 +63,34 @@ export class Decoder extends FrameReader {
   /** The error for a frame that was started and will not be finished. */
   unfinishedFrame(code: CloseReason, what: string): TagwireError {
     const { buffered, awaitedSize } = this;
-    const part = awaitedSize > 0 ? `${buffered} of a frame's ${awaitedSize} bytes` : `${buffered} bytes of a header`;
+    const unmeasured = this.#wire.layout?.stuffing ? 'with no delimiter' : 'of a header';
+    const part = awaitedSize > 0 ? `${buffered} of a frame's ${awaitedSize} bytes` : `${buffered} bytes ${unmeasured}`;
     return this.explain(peerError(code, `${what} after ${part}`));
   }
 }
 
 /** Decodes a frame again, at the `at` that a decoder gave for it. */
 export function decodeAt(wire: Wire, frame: Frame, chunk: Chunk, at: number, maxObjects: number): void {
-  (wire.layout as Layout).read(chunk, at, chunk.bytes.length, scratch);
+  const layout = wire.layout as Layout;
+  if (layout.shortcuts.read(chunk.view, at, chunk.bytes.length, scratch) === false) {
+    layout.read(chunk, at, chunk.bytes.length, scratch);
+    layout.readTrailer(chunk.view, scratch);
+  }
+  frame.fault = undefined;
   fillFrame(frame, chunk, at, scratch);
   open(wire, frame, maxObjects);
 }
 
-/** Narrows a frame to the message in it. */
-function open(wire: Wire, frame: Frame, maxObjects: number): void {
-  frame.fault = undefined;
+/** Narrows a frame to the message in it. `false` means that a `Framing` found none there. */
+function open(wire: Wire, frame: Frame, maxObjects: number): boolean {
   if (wire.control === true) {
     frame.call = frame.result = undefined;
     frame.isControl = (frame.key as number) >= FIRST_CONTROL_ID;
     if (frame.isControl === true && frame.key === wire.incomingCarrier) unwrap(frame);
-    return;
+    return true;
   }
-  if (wire.framing !== undefined) unpack(wire.framing, frame, wire.router !== undefined);
-  if (wire.router !== undefined && frame.fault === undefined) wire.router.open(frame, maxObjects);
+  if (wire.framing !== undefined && unpack(wire.framing, frame, wire.router !== undefined) === false) return false;
+  if (frame.fault !== undefined) frame.headerCodec = frame.wrapperType = undefined;
+  else if (wire.router !== undefined) wire.router.open(frame, maxObjects);
+  return true;
 }

@@ -2,7 +2,7 @@
 import { Fault } from '../codec/fault.js';
 import { Chunk, short, skip, state } from '../codec/read.js';
 import { DEFAULT_LAYOUT, PRESETS } from './items.js';
-import { type Header, type HeaderReader, layoutOf, nameOfLayout } from './layout.js';
+import { createHeader, type Header, type HeaderReader, Layout, layoutOf, nameOfLayout } from './layout.js';
 
 const ascii = (text: string): Uint8Array => new TextEncoder().encode(text);
 const startOf = (bytes: Uint8Array): string => String.fromCharCode(...bytes.subarray(0, 64));
@@ -80,7 +80,7 @@ for (const text of [...PRESETS.values(), 'len:u16be,type:u16be', 'len:u16le,type
 
 /** How many bytes from the start are whole frames of protobuf in a layout. Nothing, if a bad frame follows them. */
 function coverage(layout: HeaderReader, bytes: Uint8Array): number {
-  const header: Header = { headerSize: 0, payloadSize: 0, id: 0, header: undefined };
+  const header = createHeader();
   const chunk = new Chunk(bytes);
   let position = 0;
   let payloads = 0;
@@ -91,7 +91,7 @@ function coverage(layout: HeaderReader, bytes: Uint8Array): number {
       if (end > bytes.length) break;
       if (!isProtobuf(bytes, start, end)) return 0;
       payloads += end - start;
-      position = end;
+      position = end + header.trailerSize;
     }
   } catch {
     return 0;
@@ -100,7 +100,7 @@ function coverage(layout: HeaderReader, bytes: Uint8Array): number {
 }
 
 function firstHeader(layout: HeaderReader, bytes: Uint8Array): Header | 'unfinished' | 'bad' {
-  const header: Header = { headerSize: 0, payloadSize: 0, id: 0, header: undefined };
+  const header = createHeader();
   try {
     return layout.read(new Chunk(bytes), 0, bytes.length, header) ? header : 'unfinished';
   } catch {
@@ -148,6 +148,8 @@ function likelyCause(bytes: Uint8Array, current: HeaderReader, wholeFrame: boole
   if (/^\s*(\{\s*"|\[\s*\{)/.test(startOf(bytes))) {
     return 'this is JSON; encode the message as protobuf and put a header before it, as tagwire send does';
   }
+  // Only the layouts without a checksum or a delimiter are tried below.
+  if (current instanceof Layout && (current.stuffing || (wholeFrame && current.isChecked))) return undefined;
   let best: string | undefined;
   let most = coverage(current, bytes);
   for (const text of MISTAKES.keys()) {

@@ -1,6 +1,7 @@
 import type { Codec } from '../codec/codec.js';
 import { Chunk, NO_BYTES } from '../codec/read.js';
 import type { TagwireError } from '../errors.js';
+import type { Header } from './layout.js';
 
 /** A frame's fields other than its length and type, by name. */
 export type HeaderFields = Readonly<Record<string, unknown>>;
@@ -39,7 +40,7 @@ export interface Frame extends HeaderSource {
   call: number | undefined;
   /** The rest of the `Result` that it came in. */
   result: { hasReply: boolean; more: boolean; error: Status | undefined } | undefined;
-  /** Why it could not be unwrapped. It is then left whole. */
+  /** Why it could not be read or unwrapped. It is then left whole. */
   fault: TagwireError | undefined;
   fields: HeaderFields | undefined;
   headerCodec: Codec | undefined;
@@ -73,6 +74,17 @@ export function createFrame(): Frame {
     wrapperType: undefined,
     isAmbiguous: false,
   };
+}
+
+/** Points a cursor at the frame whose header has been read. */
+export function fillFrame(frame: Frame, chunk: Chunk, at: number, header: Header): void {
+  frame.chunk = chunk;
+  frame.key = header.id;
+  frame.fields = header.header;
+  frame.at = at;
+  frame.start = at + header.headerSize;
+  frame.end = frame.start + header.payloadSize;
+  frame.size = frame.end + header.trailerSize - at;
 }
 
 /** Makes an arm's frame that of its whole wrapper. */

@@ -4,15 +4,18 @@ import type { Bytes } from '../platform/types.js';
 import type { Frame, HeaderFields } from './frame.js';
 import type { HeaderReader } from './layout.js';
 
-/** A framing that no layout string can say, such as one with a checksum. Pass it as `layout`. */
+/** A framing that no layout string can say. Pass it as `layout`; or, if it keeps state, a function that makes one. */
 export interface Framing {
   /**
    * The size of the whole frame that `bytes` starts with, or `undefined` until more bytes tell; 64 KiB must be enough.
-   * Throwing closes the connection with `bad_header`.
+   * `{ skip }` passes over that many bytes. Throwing closes the connection with `bad_header`.
    */
-  measure(bytes: Bytes): number | undefined;
-  /** Takes one whole frame apart. `type` is an id or a full type name; without one, a route decides. It may throw too. */
-  unpack(frame: Bytes): { type?: number | string; payload: Uint8Array; header?: HeaderFields };
+  measure(bytes: Bytes): number | { skip: number } | undefined;
+  /**
+   * Takes one whole frame apart, or gives `undefined` for one that is no message. `type` is an id or a full type name;
+   * without one, a route decides. Throwing closes the connection, but with the code `bad_checksum` fails the frame alone.
+   */
+  unpack(frame: Bytes): { type?: number | string; payload: Uint8Array; header?: HeaderFields } | undefined;
   /** Makes one whole frame. In a reply, `header` is what `unpack` gave for the request. */
   pack(frame: {
     id: number | undefined;
@@ -20,7 +23,12 @@ export interface Framing {
     payload: Bytes;
     header: HeaderFields | undefined;
   }): Uint8Array;
+  /** The header fields that number requests, each with its largest value. */
+  readonly echo?: Readonly<Record<string, number>> | undefined;
 }
+
+/** Makes the `Framing` of one connection, for the side that it runs on. */
+export type FramingFactory = (connection: { side: 'server' | 'client' }) => Framing;
 
 const MOST_UNMEASURED = 64 * 1024;
 
@@ -33,15 +41,17 @@ function badHeader(thrown: unknown): TagwireError {
 export function wholeFrames(framing: Framing): HeaderReader {
   return {
     text: 'a custom framing',
-    magic: undefined,
     read(chunk, start, end, into) {
       try {
         const size = framing.measure(chunk.slice(start, end));
         if (size === undefined && end - start <= MOST_UNMEASURED) return false;
         if (size === undefined) throw new Error(`no frame ends within ${MOST_UNMEASURED} bytes`);
-        if (!Number.isInteger(size) || size < 1) throw new Error(`the framing measured a frame of ${size} bytes`);
+        const count = typeof size === 'object' ? size?.skip : size;
+        if (!Number.isInteger(count) || count < 1) {
+          throw new Error(`the framing measured ${typeof size === 'object' ? 'a skip' : 'a frame'} of ${count} bytes`);
+        }
         into.headerSize = 0;
-        into.payloadSize = size;
+        into.payloadSize = typeof size === 'object' ? -count : count;
         return true;
       } catch (thrown) {
         throw badHeader(thrown);
@@ -50,11 +60,16 @@ export function wholeFrames(framing: Framing): HeaderReader {
   };
 }
 
-/** Narrows a whole frame to its payload. `unpack` may change the bytes, so it sees each frame only once. */
-export function unpack(framing: Framing, frame: Frame, hasRoute: boolean): void {
+/**
+ * Narrows a whole frame to its payload. `unpack` may change the bytes, so it sees each frame only once.
+ * `false` means that the frame is no message.
+ */
+export function unpack(framing: Framing, frame: Frame, hasRoute: boolean): boolean {
   frame.at = -1;
   try {
-    const { type, payload, header } = framing.unpack(frame.chunk.slice(frame.start, frame.end));
+    const unpacked = framing.unpack(frame.chunk.slice(frame.start, frame.end));
+    if (unpacked === undefined) return false;
+    const { type, payload, header } = unpacked;
     if (type === undefined && !hasRoute) throw new Error('the framing gave no type, and there is no route');
     const offset = frame.chunk.offsetOf(payload);
     if (offset < 0) frame.chunk = new Chunk(payload);
@@ -63,6 +78,8 @@ export function unpack(framing: Framing, frame: Frame, hasRoute: boolean): void 
     frame.key = type ?? 0;
     frame.fields = header;
   } catch (thrown) {
-    frame.fault = badHeader(thrown);
+    const isDamage = (thrown as TagwireError | undefined)?.code === 'bad_checksum';
+    frame.fault = isDamage ? peerError('bad_checksum', toError(thrown).message) : badHeader(thrown);
   }
+  return true;
 }

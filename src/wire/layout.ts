@@ -1,169 +1,280 @@
-// Compiles a layout string into straight-line code, so every layout runs as fast as one written by hand.
+// Reads and writes the items of a layout string.
 //
 //   default:  | payload length: u32be | type id: u32be | payload |
-//
-// In the source, `b` is the bytes or their view, `s` where the header starts, `p` the position and `e` the end; item N's value is `vN`.
+import { canCompile } from '../codec/can-compile.js';
 import type { Chunk } from '../codec/read.js';
 import { varintSize } from '../codec/writer.js';
-import { peerError, TagwireError } from '../errors.js';
+import { peerError } from '../errors.js';
+import { type Summer, sumOf } from './checksums.js';
 import type { HeaderFields } from './frame.js';
-import { type IntegerItem, type Item, LENGTH_NAMES, PRESETS, parseItems } from './items.js';
+import { readFixed, writeItem } from './integers.js';
+import { type Checksum, type Item, PAYLOAD, type ParsedLayout, PRESETS, parseLayout } from './items.js';
+import { compileShortcuts, NO_SHORTCUTS, type Shortcuts } from './shortcuts.js';
+import type { Stuffing } from './stuffing.js';
 
 /** What a header says. `read` fills one in, so that nothing is allocated for a frame. */
 export interface Header {
   headerSize: number;
+  /** From a `Framing`, a negative one is a number of bytes to skip. */
   payloadSize: number;
+  trailerSize: number;
   /** 0 where the layout has no type. */
   id: number;
   header: HeaderFields | undefined;
 }
 
+export function createHeader(): Header {
+  return { headerSize: 0, payloadSize: 0, trailerSize: 0, id: 0, header: undefined };
+}
+
+/** With the `value` that the bytes give. */
+export type WrongSum = Checksum & { readonly value: number };
+
 /** Finds where frames end. */
 export interface HeaderReader {
   /** Its layout string, for errors. */
   readonly text: string;
-  /** The constant bytes that every header starts with, if there are any. */
-  readonly magic: Uint8Array | undefined;
   /** False until the whole header is there. Throws `bad_header`. */
   read(chunk: Chunk, start: number, end: number, into: Header): boolean;
 }
 
-export interface Layout extends HeaderReader {
+/** Where each item of the latest frame starts, with the frame's end last; and the items' values. */
+export const starts = new Uint32Array(34);
+const values = new Float64Array(33);
+
+/** V8 keeps a field fast only while no double is stored in it, even a whole one. */
+const small = (value: number): number => (value < 2 ** 30 ? value | 0 : value);
+
+export class Layout implements HeaderReader, ParsedLayout {
+  readonly stuffing: Stuffing | undefined;
+  readonly items: readonly Item[];
+  readonly checksums: readonly Checksum[];
   readonly typed: boolean;
   /** The items that a reply echoes. */
-  readonly extras: readonly IntegerItem[];
-  readonly leastSize: number;
-  sizeOf(payloadSize: number, id: number, header: HeaderFields | undefined): number;
-  /** Needs `sizeOf` bytes of room. Throws `bad_message` for a value that does not fit. */
-  write(bytes: Uint8Array, start: number, payloadSize: number, id: number, header: HeaderFields | undefined): void;
-}
+  readonly extras: readonly Item[];
+  /** The fewest bytes of a header. */
+  readonly leastSize: number = 0;
+  readonly trailerSize: number = 0;
+  /** Whether a frame that has come whole has more to be checked: a checksum or a trailer. */
+  readonly isChecked: boolean;
+  readonly shortcuts: Shortcuts;
+  /** Indexes of items, or -1. */
+  readonly #payload: number;
+  readonly #length: number;
+  readonly #type: number;
+  readonly #hasVarint: boolean;
 
-const runtime = {
-  bad(reason: string): never {
-    throw peerError('bad_header', reason);
-  },
-  misfit({ text, largest }: IntegerItem, value: unknown): never {
-    const shown = typeof value === 'number' ? value : `a ${typeof value}`;
-    throw new TagwireError('bad_message', `the header's ${text} holds 0 to ${largest}, not ${shown}`);
-  },
-  varintSize,
-  /** A varint that counts itself. */
-  withOwnSize: (size: number): number => size + varintSize(size + varintSize(size)),
-};
-
-const range = (count: number): number[] => Array.from({ length: count }, (_, index) => index);
-const shiftOf = ({ kind, width }: IntegerItem, index: number): number =>
-  8 * (kind === 'le' ? index : width - 1 - index);
-
-const bad = (reason: string): string => `bad(${JSON.stringify(reason)})`;
-
-function emitRead(item: Item, v: string): string {
-  const next = 'b.getUint8(p++)';
-  const more = 'if (p >= e) return false;';
-  if (item.kind === 'constant') {
-    const wrong = bad(`the header lacks the constant bytes ${item.text}`);
-    return item.bytes.map((byte) => `${more} if (${next} !== ${byte}) ${wrong};`).join('\n');
+  constructor({ stuffing, items, checksums }: ParsedLayout, compiles = false) {
+    this.stuffing = stuffing;
+    this.items = items;
+    this.checksums = checksums;
+    this.#payload = items.indexOf(PAYLOAD);
+    this.#length = items.findIndex(({ role }) => role === 'length');
+    this.#type = items.findIndex(({ role }) => role === 'type');
+    this.typed = this.#type >= 0;
+    this.extras = items.filter(({ role }) => role === 'echo');
+    for (const [index, { width }] of items.entries()) {
+      if (index < this.#payload) this.leastSize += width;
+      else this.trailerSize += width;
+    }
+    this.isChecked = this.trailerSize > 0 || checksums.length > 0;
+    this.#hasVarint = items.some(({ form }) => form === 'varint');
+    this.shortcuts = compiles ? compileShortcuts(this, this.trailerSize) : NO_SHORTCUTS;
   }
-  if (item.kind === 'ascii') {
-    const wrong = bad(`the header's ${item.text} holds a byte that is not a digit`);
-    return `let ${v} = 0; ${`${more} if ((x = ${next} - 48) >>> 0 > 9) ${wrong}; ${v} = ${v} * 10 + x;`.repeat(item.width)}`;
+
+  get text(): string {
+    return textOf(this.stuffing, this.items);
   }
-  if (item.kind === 'varint') {
-    return `${more} let ${v} = ${next};
-      if (${v} > 127) {
-        ${v} &= 127;
-        for (let shift = 7; ; shift += 7) {
-          ${more} x = ${next};
-          if (shift === 28 && x > 15) ${bad(`the header's ${item.text} does not end within 32 bits`)};
-          ${v} = (${v} | ((x & 127) << shift)) >>> 0;
-          if (x < 128) break;
-        }
-      }`;
+
+  /** The constant bytes that every frame starts with, if there are any. */
+  get magic(): readonly number[] | undefined {
+    return this.items[0].role === 'constant' ? this.items[0].bytes : undefined;
   }
-  const bytes = range(item.width).map((index) => `(b.getUint8(p + ${index}) << ${shiftOf(item, index)})`);
-  const value = item.width === 4 ? `b.getUint32(p, ${item.kind === 'le'})` : `(${bytes.join(' | ')}) >>> 0`;
-  return `if (p + ${item.width} > e) return false; const ${v} = ${value}; p += ${item.width};`;
-}
 
-function emitWrite(item: Item, index: number): string {
-  if (item.kind === 'constant') return item.bytes.map((byte) => `b[p++] = ${byte};`).join(' ');
-  const v = `v${index}`;
-  const check = `if (!(Number.isInteger(${v}) && ${v} >= 0 && ${v} <= ${item.largest})) misfit(items[${index}], ${v});`;
-  if (item.kind === 'varint') return `${check} for (x = ${v}; x > 127; x >>>= 7) b[p++] = x | 128; b[p++] = x;`;
-  const byte = (at: number): string =>
-    item.kind === 'ascii'
-      ? `48 + (Math.floor(${v} / ${10 ** (item.width - 1 - at)}) % 10)`
-      : `${v} >>> ${shiftOf(item, at)}`;
-  return [check, ...range(item.width).map((at) => `b[p++] = ${byte(at)};`)].join(' ');
-}
+  /** Whether it can find its place again after noise. */
+  get canResync(): boolean {
+    return this.magic !== undefined || this.stuffing !== undefined || this.checksums.length > 0;
+  }
 
-function compile(text: string): Layout {
-  const items = parseItems(text);
-  const indexOf = (names: string[]): number => items.findIndex((item) => 'name' in item && names.includes(item.name));
-  const [length, type] = [indexOf(LENGTH_NAMES), indexOf(['type'])];
-  const lengthItem = items[length] as IntegerItem;
-  const extras = items.filter((item, at): item is IntegerItem => 'name' in item && at !== length && at !== type);
-  const local = (item: Item): string => `v${items.indexOf(item)}`;
-  const sizeOf = (some: Item[]): string =>
-    ['0', ...some.map((item) => (item.kind === 'varint' ? `varintSize(${local(item)})` : item.width))].join(' + ');
+  #countedBeside(start: number, headerEnd: number): number {
+    const { name } = this.items[this.#length];
+    return name === 'len' ? 0 : headerEnd + this.trailerSize - (name === 'total' ? start : starts[this.#length + 1]);
+  }
 
-  const counted = {
-    len: 'size',
-    rest: `size + ${sizeOf(items.slice(length + 1))}`,
-    total:
-      lengthItem.kind === 'varint'
-        ? `withOwnSize(size + ${sizeOf(items.toSpliced(length, 1))})`
-        : `size + ${sizeOf(items)}`,
-  }[lengthItem.name];
-  const values = `${type < 0 ? '' : `const v${type} = id;`}
-    ${extras.map((item) => `const ${local(item)} = header?.[${JSON.stringify(item.name)}] ?? 0;`).join('\n')}
-    const v${length} = ${counted};`;
-  const own = { len: '0', rest: 'p - afterLength', total: 'p - s' }[lengthItem.name];
-  const tooSmall = `the header's ${lengthItem.text} is smaller than the header bytes that it counts`;
-  const read = `
-    const b = chunk.view;
-    let p = s, x;
-    ${items.map((item, at) => emitRead(item, `v${at}`) + (at === length ? 'const afterLength = p;' : '')).join('\n')}
-    const size = v${length} - (${own});
-    if (size < 0) ${bad(tooSmall)};
-    into.headerSize = p - s;
+  read({ view }: Chunk, start: number, end: number, into: Header): boolean {
+    const verdict = this.readHeader(view, start, end, into);
+    if (typeof verdict === 'string') throw peerError('bad_header', verdict);
+    return verdict;
+  }
+
+  /** As `read`, but it returns what is wrong. With a delimiter, `end` is where the unstuffed frame ends. */
+  readHeader(view: DataView, start: number, end: number, into: Header): boolean | string {
+    starts[0] = start;
+    const verdict = this.#readItems(view, 0, this.#payload, end);
+    if (verdict !== true) return verdict;
+    const headerEnd = starts[this.#payload];
+    let size = end - headerEnd - this.trailerSize;
+    if (this.#length >= 0) {
+      const announced = values[this.#length] - this.#countedBeside(start, headerEnd);
+      if (announced < 0) return this.#blame(this.#length, 'is smaller than the header bytes that it counts');
+      if (this.stuffing !== undefined && announced !== size) return this.#blame(this.#length, 'is not the length');
+      size = small(announced);
+    } else if (size < 0) return false;
+    into.headerSize = headerEnd - start;
     into.payloadSize = size;
-    into.id = ${type < 0 ? 0 : `v${type}`};
-    into.header = ${extras.length > 0 ? `{ ${extras.map((item) => `${JSON.stringify(item.name)}: ${local(item)}`)} }` : 'undefined'};
-    return true;`;
+    into.trailerSize = this.trailerSize;
+    into.id = 0;
+    into.header = this.extras.length > 0 ? {} : undefined;
+    let at = Math.min(headerEnd + size, 2 ** 31);
+    for (let index = this.#payload + 1; index <= this.items.length; index++) {
+      starts[index] = at;
+      if (index < this.items.length) at += this.items[index].width;
+    }
+    return this.#takeValues(0, this.#payload, into);
+  }
 
-  const functions = new Function(
-    'runtime',
-    'items',
-    `'use strict';
-    const { ${Object.keys(runtime)} } = runtime;
-    return {
-      read(chunk, s, e, into) { ${read} },
-      sizeOf(size, id, header) { ${values} return ${sizeOf(items)}; },
-      write(b, p, size, id, header) { let x; ${values} ${items.map(emitWrite).join('\n')} },
-    };`,
-  )(runtime, items) as Pick<Layout, 'read' | 'sizeOf' | 'write'>;
+  /** Follows `readHeader`, once the whole frame is there. */
+  readTrailer(view: DataView, into: Header): true | string {
+    const { length } = this.items;
+    const verdict = this.#readItems(view, this.#payload + 1, length, starts[length]);
+    return verdict === true ? this.#takeValues(this.#payload + 1, length, into) : (verdict as string);
+  }
 
-  return {
-    text: items.map((item) => item.text.replace(/\s/g, '')).join(','),
-    magic: items[0].kind === 'constant' ? Uint8Array.from(items[0].bytes) : undefined,
-    typed: type >= 0,
-    extras,
-    leastSize: items.reduce((sum, item) => sum + item.width, 0),
-    ...functions,
-  };
+  /** Follows `readHeader`: the first checksum that is wrong, among those whose bytes have all come by `end`. */
+  findWrongSum(view: DataView, end: number, sum: Summer = sumOf): WrongSum | undefined {
+    const { checksums } = this;
+    for (let each = 0; each < checksums.length; each++) {
+      const { algorithm, index, first, last } = checksums[each];
+      if (starts[index + 1] > end || starts[last + 1] > end) continue;
+      const value = sum(algorithm, view, starts[first], starts[last + 1]);
+      if (value !== readFixed(view, starts[index], this.items[index])) return { ...checksums[each], value };
+    }
+    return undefined;
+  }
+
+  #blame(index: number, what: string): string {
+    const { role, text } = this.items[index];
+    const part = index < this.#payload ? 'header' : 'trailer';
+    return role === 'constant' ? `the ${part} ${what} ${text}` : `the ${part}'s ${text} ${what}`;
+  }
+
+  #readItems(view: DataView, from: number, to: number, end: number): boolean | string {
+    let at = starts[from];
+    for (let index = from; index < to; index++) {
+      const item = this.items[index];
+      const { form, width } = item;
+      let value = 0;
+      if (form === 'be' || form === 'le') {
+        if (at + width > end) return false;
+        value = readFixed(view, at, item);
+        at += width;
+      } else if (form === 'varint') {
+        for (let shift = 0, byte = 128; byte > 127; shift += 7) {
+          if (at >= end) return false;
+          byte = view.getUint8(at++);
+          if (shift === 28 && byte > 15) return this.#blame(index, 'does not end within 32 bits');
+          value = (value | ((byte & 127) << shift)) >>> 0;
+        }
+      } else {
+        for (let count = 0; count < width; count++) {
+          if (at >= end) return false;
+          const byte = view.getUint8(at++);
+          if (form === 'bytes' && byte !== item.bytes[count]) return this.#blame(index, 'lacks the constant bytes');
+          if (form === 'ascii' && (byte - 48) >>> 0 > 9) return this.#blame(index, 'holds a byte that is not a digit');
+          value = value * 10 + byte - 48;
+        }
+      }
+      values[index] = value;
+      starts[index + 1] = at;
+    }
+    return true;
+  }
+
+  #takeValues(from: number, to: number, into: Header): true | string {
+    for (let index = from; index < to; index++) {
+      const { role, name } = this.items[index];
+      if (role === 'type') into.id = small(values[index]);
+      else if (role === 'echo') (into.header as Record<string, number>)[name] = small(values[index]);
+      else if (role === 'copy' && values[index] !== into.payloadSize) return this.#blame(index, 'is not the length');
+    }
+    return true;
+  }
+
+  /** The value to write in an item, other than the length. */
+  #valueOf({ role, name }: Item, size: number, id: number, header: HeaderFields | undefined): number {
+    return role === 'type' ? id : role === 'copy' ? size : role === 'echo' ? ((header?.[name] ?? 0) as number) : 0;
+  }
+
+  #lengthOf(size: number, id: number, header: HeaderFields | undefined): number {
+    return this.items[this.#length].name === 'len' ? size : this.#countedLength(size, id, header);
+  }
+
+  #countedLength(size: number, id: number, header: HeaderFields | undefined): number {
+    const { name, form, width } = this.items[this.#length];
+    let length = size;
+    for (let index = name === 'total' ? 0 : this.#length + 1; index < this.items.length; index++) {
+      const item = this.items[index];
+      if (index === this.#length) continue;
+      length += item.form === 'varint' ? varintSize(this.#valueOf(item, size, id, header)) : item.width;
+    }
+    if (name === 'rest') return length;
+    return length + (form === 'varint' ? varintSize(length + varintSize(length)) : width);
+  }
+
+  /** The size of a frame's header. */
+  sizeOf(size: number, id: number, header: HeaderFields | undefined): number {
+    return this.#hasVarint === true ? this.#sizeWithVarints(size, id, header) : this.leastSize;
+  }
+
+  #sizeWithVarints(size: number, id: number, header: HeaderFields | undefined): number {
+    let total = this.leastSize;
+    for (let index = 0; index < this.#payload; index++) {
+      const item = this.items[index];
+      if (item.form !== 'varint') continue;
+      const value = index === this.#length ? this.#lengthOf(size, id, header) : this.#valueOf(item, size, id, header);
+      total += varintSize(value) - 1;
+    }
+    return total;
+  }
+
+  /** Writes the header and the trailer around a payload. Throws `bad_message` for a value that does not fit. */
+  write(view: DataView, start: number, size: number, id: number, header: HeaderFields | undefined): void {
+    const length = this.#length < 0 ? 0 : this.#lengthOf(size, id, header);
+    if (this.shortcuts.write(view, start, size, length, id, header) === false)
+      this.#writeItems(view, start, size, length, id, header);
+  }
+
+  #writeItems(view: DataView, start: number, size: number, length: number, id: number, header?: HeaderFields): void {
+    const { items, checksums } = this;
+    let at = start;
+    for (let index = 0; index < items.length; index++) {
+      const item = items[index];
+      const value = index === this.#length ? length : this.#valueOf(item, size, id, header);
+      starts[index] = at;
+      at = item === PAYLOAD ? at + size : writeItem(view, at, item, value);
+    }
+    starts[items.length] = at;
+    for (const { algorithm, index, first, last } of checksums) {
+      writeItem(view, starts[index], items[index], sumOf(algorithm, view, starts[first], starts[last + 1]));
+    }
+  }
 }
 
-const compiled = new Map<string, Layout>();
+export function textOf(stuffing: Stuffing | undefined, items: readonly Item[]): string {
+  const texts = (items.at(-1) === PAYLOAD ? items.slice(0, -1) : items).map(({ text }) => text.replace(/\s/g, ''));
+  return (stuffing ? [stuffing.name, ...texts] : texts).join(',');
+}
+
+const known = new Map<string, Layout>();
 
 /** The layout for a layout string or a preset's name. Throws `bad_layout`. */
 export function layoutOf(text: string): Layout {
-  const layout = compiled.get(text) ?? compile(text);
-  if (compiled.size < 1024) compiled.set(text, layout);
+  const layout = known.get(text) ?? new Layout(parseLayout(text), canCompile);
+  if (known.size < 1024) known.set(text, layout);
   return layout;
 }
 
 /** The shortest way to ask for a layout: its preset's name, if it has one. */
-export function nameOfLayout({ text }: HeaderReader): string {
+export function nameOfLayout({ text }: { text: string }): string {
   return [...PRESETS].find(([, preset]) => preset === text)?.[0] ?? text;
 }

@@ -4,9 +4,20 @@ import { Chunk, length, short, skip, state } from '../codec/read.js';
 import { wireTypeOf } from '../codec/scalars.js';
 import type { FieldShape, MessageShape } from '../codec/shape.js';
 import { TagwireError } from '../errors.js';
-import { infoOf, type MessageType } from '../schema/message-type.js';
+import { type Direction, infoOf, type MessageType } from '../schema/message-type.js';
 import type { Frame } from './frame.js';
-import { checkHeader, echoed, echoesOf, type Router, refuse, shapeOf, skipping } from './route.js';
+import {
+  checkHeader,
+  type Echo,
+  echoed,
+  echoesOf,
+  fieldOf,
+  type Route,
+  type Router,
+  refuse,
+  shapeOf,
+  skipping,
+} from './route.js';
 
 interface Arm {
   /** Its type's name, unless it is a scalar or a group. */
@@ -14,24 +25,52 @@ interface Arm {
   readonly isShared: boolean;
 }
 
-/** The members of the wrapper's largest oneof. Any other oneof is part of the header. */
-function armsOf(shape: MessageShape): FieldShape[] {
+/**
+ * The members of the wrapper's largest oneof. Any other oneof is part of the header. Without a
+ * oneof, its single message fields that are not echoed.
+ */
+function armsOf(shape: MessageShape, echoes: readonly Echo[]): FieldShape[] {
   const [arms] = shape.fields
     .map(({ oneof }) => shape.fields.filter((field) => oneof !== undefined && field.oneof === oneof))
     .sort((a, b) => b.length - a.length);
   if (arms?.length > 0) return arms;
-  throw new TagwireError('bad_option', `${shape.name} has no oneof; route it as { message } or { envelope }`);
+  const fields = shape.fields.filter(
+    (field) =>
+      typeNameOf(field) &&
+      /implicit|optional|required/.test(field.rule) &&
+      !echoes.some(({ name }) => name === field.name),
+  );
+  if (fields.length > 0) return fields;
+  throw new TagwireError(
+    'bad_option',
+    `${shape.name} has no oneof and no message field; route it as { message } or { envelope }`,
+  );
 }
 
 function typeNameOf({ type, delimited }: FieldShape): string | undefined {
   return typeof type === 'string' || delimited ? undefined : type.name;
 }
 
+function kindFieldOf(shape: MessageShape, name: string, echoes: readonly Echo[]): FieldShape {
+  const field = fieldOf(shape, name, 'typeField');
+  if (typeof field.type !== 'string' || !/int|fixed/.test(field.type)) {
+    throw new TagwireError('bad_option', `typeField: ${field.name} must be an integer or an enum`);
+  }
+  if (!echoes.some((echo) => echo.name === field.name)) return field;
+  throw new TagwireError('bad_option', `echo: ${field.name} holds the type; leave it out`);
+}
+
 /** Finds the arm in place, so that the guard runs before it is decoded, and it is decoded once. */
-export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: readonly string[] | undefined): Router {
+export function oneofRouter(
+  incoming: MessageType,
+  outgoing: MessageType,
+  { echo, typeField }: Extract<Route, { oneof: unknown }>,
+  sending: Direction,
+): Router {
   const shape = shapeOf(incoming);
   const { typeName } = incoming;
-  const arms = armsOf(shape);
+  const arms = armsOf(shape, echoesOf(shape, echo));
+  const isOneof = arms[0].oneof !== undefined;
   const names = arms.map(typeNameOf);
   const headerCodec = new CompiledCodec(skipping(shape, arms));
   // A field that comes with any other wire type is an unknown field.
@@ -44,8 +83,9 @@ export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: 
   const isEchoing = echoesOf(shape, echo).length > 0;
   const hasRequired = shape.fields.some(({ rule }) => rule === 'required');
   const echoes = echoesOf(shapeOf(outgoing), echo);
+  const kindField = typeField === undefined ? undefined : kindFieldOf(shapeOf(outgoing), typeField, echoes);
   const outgoingArms = new Map<string | undefined, FieldShape[]>();
-  for (const arm of armsOf(shapeOf(outgoing))) {
+  for (const arm of armsOf(shapeOf(outgoing), echoes)) {
     outgoingArms.set(typeNameOf(arm), [...(outgoingArms.get(typeNameOf(arm)) ?? []), arm]);
   }
 
@@ -57,6 +97,7 @@ export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: 
     let to = start;
     /** Pairs of offsets, where the last arm comes in several parts, which merge. */
     let parts: number[] | undefined;
+    let hasSeveral = false;
     let hasHeader = isEchoing;
     let mayBeDamaged = hasRequired;
     for (let position = start; position < end; ) {
@@ -73,6 +114,8 @@ export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: 
       const size = length(bytes, state.position, end);
       if (arm === chosen) parts ??= [from, to];
       else parts = undefined;
+      // Of a oneof's members the last one counts, but ordinary fields all do.
+      hasSeveral ||= isOneof === false && chosen !== undefined && arm !== chosen;
       chosen = arm;
       from = state.position;
       to = position = from + size;
@@ -82,7 +125,7 @@ export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: 
     frame.wrapperEnd = end;
     frame.headerCodec = hasHeader === true || hasRequired === true ? headerCodec : undefined;
     if (mayBeDamaged === true) checkHeader(frame, to - from, maxObjects);
-    if (chosen === undefined || chosen.name === undefined) {
+    if (chosen === undefined || chosen.name === undefined || hasSeveral === true) {
       frame.key = typeName;
       frame.wrapperType = undefined;
       return;
@@ -119,7 +162,12 @@ export function oneofRouter(incoming: MessageType, outgoing: MessageType, echo: 
           `${type.typeName} ${problem} ${outgoing.typeName}; send the wrapper itself`,
         );
       }
-      infoOf(outgoing).codec.write(writer, echoed(echoes, header));
+      const fields = echoed(echoes, header);
+      if (kindField !== undefined) {
+        const kind = infoOf(type)[sending] ?? arm.number;
+        fields[kindField.name] = (kindField.type as string).endsWith('64') ? BigInt(kind) : kind;
+      }
+      infoOf(outgoing).codec.write(writer, fields);
       writer.uint32(arm.number * 8 + 2);
       const mark = writer.gap(1);
       codec.write(writer, message);

@@ -12,8 +12,11 @@ import { type Frame, type HeaderFields, readHeader } from './frame.js';
 export type Route =
   /** Every frame is this type. A client reads `outbound`, or else the declared reply, or else the same type. */
   | { message: MessageType; outbound?: MessageType }
-  /** Every frame is a wrapper, whose oneof holds the message. The server's frames are `outbound`, or else the same. */
-  | { oneof: MessageType; outbound?: MessageType; echo?: readonly string[] }
+  /**
+   * Every frame is a wrapper, whose oneof holds the message, or without one a message field. The server's frames are
+   * `outbound`, or else the same. Sending an arm writes its type's id in `typeField`, or else its field number.
+   */
+  | { oneof: MessageType; outbound?: MessageType; echo?: readonly string[]; typeField?: string }
   /** Every frame is an envelope with an id or a type URL, and bytes. For a field that is an `Any`, name it as both. */
   | { envelope: MessageType; typeField: string; payloadField: string; echo?: readonly string[] };
 

@@ -88,12 +88,19 @@ describe('the layouts page', () => {
   });
 
   test("serves the device's bytes with the layout that it found", async () => {
-    const { server, socket } = await serve({}, { layout: /listen\(.*layout: '(0x.*)'/.exec(page)[1] });
+    const { server, socket } = await serve({}, { layout: /const layout = '(0x.*)'/.exec(page)[1] });
     const seen = [];
     server.handle(type('Login'), ({ token }, connection) => void connection.claim(token));
     server.handle(type('Reading'), ({ sensor, value }, { key }) => void seen.push(`${key} ${sensor} ${value}`));
     await (await socket()).end(hex(blocksOf(page, 'hex')[0].replaceAll('\n', ''))).ended;
     expect(seen).toEqual(['abc t1 21.5', 'abc attic 14']);
+  });
+
+  test('quotes the error of a wrong checksum', async () => {
+    const { socket, warnings } = await serve({}, { layout: '0xa55a,type:u8,len:u16le,payload,crc:u16be=crc16-xmodem' });
+    (await socket()).end(hex(blocksOf(page, 'hex')[0].replaceAll('\n', '')));
+    await until(() => warnings().length > 0);
+    expect(warnings()[0].msg).toContain(blocksOf(page, 'text')[1].trim());
   });
 
   test('quotes the log of a wrong layout', async () => {

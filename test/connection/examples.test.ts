@@ -12,6 +12,8 @@ import { root } from '../support/typescript.js';
 
 test.each([
   ['muduo', 'Kevin arrived with a good checksum\n'],
+  ['preamble', "[ 'the value of slow', 'the value of quick' ]\n"],
+  ['cipher', 'Bob was seen\n'],
   ['websocket', 'the WebSocket client heard of Kevin\n'],
 ])('the %s example runs to its end', async (name, stdout) => {
   const args = ['--import', 'tsx', `examples/${name}/main.ts`];

@@ -16,6 +16,7 @@ import {
   readAll,
   readerOf,
   splits,
+  viewOf,
 } from './support.js';
 
 const timeout = 60_000 + FUZZ.numRuns * 5;
@@ -48,7 +49,7 @@ test('any layout writes the bytes of its definition, and reads them back under a
     const frames = framesFor(text, some);
     for (const { head, size, read } of frames) {
       const written = Buffer.alloc(layout.sizeOf(size, read.id, read.header));
-      layout.write(written, 0, size, read.id, read.header);
+      layout.write(viewOf(written), 0, size, read.id, read.header);
       deepStrictEqual(written, head);
     }
     const chunks = piecesOf(Buffer.concat(frames.map(({ bytes }) => bytes)), sizes);
@@ -90,9 +91,10 @@ test('a header reads the same in the middle of a chunk as alone', { timeout }, (
 });
 
 test('any string is a layout that reads what it writes, or is refused as bad_layout', { timeout }, () => {
-  const words = 'len rest total type u8 u16le varint ascii 4 0x ab : : , , b p v0 __proto__ toString default'.split(
-    ' ',
-  );
+  const words =
+    'len rest total type u8 u16le varint ascii 4 0x ab : : , , b p v0 __proto__ toString default payload cobs, ,payload ,c:u16be=crc16-arc =len =xor8 @ .. u64le'.split(
+      ' ',
+    );
   const word = fc.constantFrom(...words, ' ', '\n', '\u2028', '"', '`', '\\', '*/', '$', '{');
   const texts = fc.oneof(
     fc.array(word, { maxLength: 12 }).map((some) => some.join('')),
@@ -102,13 +104,14 @@ test('any string is a layout that reads what it writes, or is refused as bad_lay
   const property = fc.property(texts, (text) => {
     const { value: layout, code } = outcome(() => layoutOf(text));
     if (layout === undefined) return code === 'bad_layout';
-    const [bytes, header] = [Buffer.alloc(layout.sizeOf(1, 0, undefined)), {}];
-    const misfit = outcome(() => layout.write(bytes, 0, 1, 0, undefined)).code;
+    const [bytes, header] = [Buffer.alloc(layout.sizeOf(1, 0, undefined) + 1 + layout.trailerSize), {}];
+    const misfit = outcome(() => layout.write(viewOf(bytes), 0, 1, 0, undefined)).code;
     if (misfit) return misfit === 'bad_message' && /(rest|total):ascii1\b/.test(layout.text);
     return (
       layout.read(new Chunk(bytes), 0, bytes.length, header) &&
       header.payloadSize === 1 &&
-      header.headerSize === bytes.length
+      header.headerSize + 1 + header.trailerSize === bytes.length &&
+      layout.findWrongSum(viewOf(bytes), bytes.length) === undefined
     );
   });
   fc.assert(property, FUZZ);

@@ -3,12 +3,12 @@ import { Chunk } from '../../src/codec/read.js';
 import { PRESETS } from '../../src/wire/items.js';
 import { layoutOf, nameOfLayout } from '../../src/wire/layout.js';
 import { hex } from '../support/sockets.js';
-import { modelHeader } from './support.js';
+import { modelHeader, viewOf } from './support.js';
 
 function write(text, size, id = 0, header = undefined) {
   const layout = layoutOf(text);
   const bytes = Buffer.alloc(layout.sizeOf(size, id, header));
-  layout.write(bytes, 0, size, id, header);
+  layout.write(viewOf(bytes), 0, size, id, header);
   return bytes;
 }
 
@@ -53,7 +53,24 @@ describe('a layout string', () => {
     ['delimted', 'there is no such preset; did you mean "delimited"?'],
     ['', 'there is no such preset; use default, ascii'],
     ['len:u32', 'the item "len:u32" has an unknown integer; say which byte order: u32be or u32le'],
-    ['len:u64be', 'the item "len:u64be" has an unknown integer; use u8'],
+    ['len:u128be', 'the item "len:u128be" has an unknown integer; use u8'],
+    ['len:u8,type:u64be', 'only a length may have 64'],
+    ['len:u8,cobs', 'the item "cobs" must come first'],
+    ['type:u8,payload,len:u8', 'must come before the payload'],
+    ['len:u8,payload,payload', 'repeats "payload"'],
+    ['len:u8,payload,seq:varint', 'needs a fixed width'],
+    ['len:u8=crc32', 'needs another name'],
+    [
+      'len:u8,crc:u16be=crc16',
+      'more than one algorithm; use crc16-ccitt-false, crc16-xmodem, crc16-kermit, crc16-modbus',
+    ],
+    ['len:u8,crc:u16be=crc16-ccitt', 'use crc16-ccitt-false, crc16-xmodem, crc16-kermit, crc16-x25'],
+    ['len:u8,crc:u16be=crc16-modbsu', 'did you mean "crc16-modbus"?'],
+    ['len:u8,crc:u16be=crc32', 'cannot hold a crc32; use u32be or le'],
+    ['len:u8,crc:u8=sum8@body', 'covers "body", which is no item; use len,crc,payload'],
+    ['len:u8,crc:u8=sum8@len..payload', 'covers itself'],
+    ['len:u8,payload,crc:u8=sum8@payload..len', 'covers nothing'],
+    ['crc:u8=sum8,len:u8', 'covers nothing'],
     ['len:ascii0', 'the item "len:ascii0" has an unknown integer'],
     ['len:ascii11', 'the item "len:ascii11" has an unknown integer'],
     ['type:u8', 'no item gives the length'],

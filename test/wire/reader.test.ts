@@ -96,7 +96,7 @@ describe('a large frame', () => {
   test.each([1024, 1])('of 4 MiB in pieces of %i costs work in proportion to its size', (size) => {
     const layout = layoutOf('default');
     let headerReads = 0;
-    const counting = { ...layout, read: (...args) => ++headerReads > 0 && layout.read(...args) };
+    const counting = { read: (...args) => ++headerReads > 0 && layout.read(...args) };
     const reader = limitedReaderOf(counting, 4 * MIB);
     const cursor = createFrame();
     const work = countWork();

@@ -73,15 +73,22 @@ export function piecesOf(bytes, sizes) {
 
 export const splits = fc.array(fc.integer({ min: 1, max: 40 }), { minLength: 1, maxLength: 6 });
 
+export const viewOf = (bytes) => new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+
 export function readerOf(layout, maxFrameBytes, { resync = false, isLimited = false } = {}) {
   const headers = typeof layout === 'string' ? layoutOf(layout) : layout;
-  return new FrameReader({ headers, resync, controlSlack: 0 }, maxFrameBytes, isLimited);
+  return new FrameReader(
+    { headers, layout: headers.items && headers, resync, longestPayload: Infinity, controlSlack: 0 },
+    maxFrameBytes,
+    isLimited,
+  );
 }
 
 /** A reader's next frame, if it has one. */
 export function nextOf(reader) {
   const frame = createFrame();
   if (!reader.next(frame)) return undefined;
+  if (frame.fault) return { fault: frame.fault.code };
   return { id: frame.key, header: frame.fields, payload: frame.chunk.bytes.toString('hex', frame.start, frame.end) };
 }
 
