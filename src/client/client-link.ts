@@ -21,6 +21,7 @@ export interface ClientLinkOwner extends Endpoint {
   /** The server does not know a control frame. */
   onUnsupported(id: number): void;
   readonly settings: ClientSettings;
+  readonly ended: Error | undefined;
   noteDropped(error: Error): void;
 }
 
@@ -59,7 +60,15 @@ export class ClientLink extends Link {
     const { settings, log } = this.endpoint;
     const send = settings.heartbeat?.send;
     if (send === undefined) super.sendHeartbeat(times);
-    else if (!this.output.isClosed) callHook(log, 'heartbeat.send', () => send(this.inbox.connection as Client));
+    else if (this.#mayPing) callHook(log, 'heartbeat.send', () => send(this.inbox.connection as Client));
+  }
+
+  get #mayPing(): boolean {
+    return this.endpoint.ended === undefined && !this.output.isClosed;
+  }
+
+  override get expectsBytes(): boolean {
+    return super.expectsBytes && (this.#mayPing || !this.pingsForAnswer);
   }
 
   /** Whether the server has said not to connect again. */
@@ -96,7 +105,8 @@ export class ClientLink extends Link {
 
   override get awaitsAnswer(): boolean {
     // After GoAway it is the end that is awaited: a handler may be waiting for the next connection.
-    return this.#isGoingAway || super.awaitsAnswer;
+    // A heartbeat to a server that has closed draws a reset, which destroys whatever has not been read by then.
+    return this.#isGoingAway || this.endpoint.settings.heartbeat !== undefined || super.awaitsAnswer;
   }
 
   screen(frame: Frame): Verdict {

@@ -70,6 +70,7 @@ export class ClientCore implements ClientLinkOwner {
   #backOffs = 0;
   /** Whether the application has asked for a dial now; and how to end the wait for one. */
   #isAsked = false;
+  #inOnDisconnect = false;
   #skipWait: (() => void) | undefined = undefined;
   /** The control frames that the application has asked for, until it is told that the server lacks them. */
   readonly #wanted = new Map<number, 'untold' | 'told'>();
@@ -152,7 +153,6 @@ export class ClientCore implements ClientLinkOwner {
       link = this.link = new ClientLink(this, stream, wire, this.client);
       this.#links.add(link);
       this.confirmations.startConnection();
-      if (!link.pingsForAnswer) link.startHeartbeats();
       await this.#greet(link, attempt.signal);
       if (link.lifecycle.reason !== undefined || link.isGoingAway) throw link.lostError();
     } catch (thrown) {
@@ -164,7 +164,8 @@ export class ClientCore implements ClientLinkOwner {
       this.#stopping.signal.removeEventListener('abort', abort);
     }
     this.#readyAt = clock.now();
-    if (link.pingsForAnswer) link.startHeartbeats();
+    // Only now, since a heartbeat would spoil a `startTls` in `onConnect`.
+    link.startHeartbeats();
     this.queue.attach(link);
     this.#wake();
     // The caller of `connect` adds its handlers before this.
@@ -227,8 +228,8 @@ export class ClientCore implements ClientLinkOwner {
   reconnect(): void {
     if (this.ended !== undefined) throw this.ended;
     this.#skipWait?.();
+    this.#isAsked ||= this.#readyAt !== undefined || this.#inOnDisconnect;
     if (this.#readyAt === undefined) return;
-    this.#isAsked = true;
     this.link?.output.flush();
     this.link?.destroy('destroyed');
     this.link?.onClose();
@@ -262,7 +263,7 @@ export class ClientCore implements ClientLinkOwner {
         : lastedMs > STEADY_MS || this.queue.progressed;
     if (isSteady) this.#backOffs = 0;
     this.#readyAt = undefined;
-    const hopeless = this.queue.rewind(link);
+    const hopeless = this.queue.rewind(link.isGoingAway || this.#isAsked);
     if (hopeless !== undefined) {
       const { type, bytes } = hopeless;
       const why = `gave up on a ${type.typeName} of ${bytes.length - 8} bytes, which ${hopeless.tries} connections failed to confirm`;
@@ -278,7 +279,9 @@ export class ClientCore implements ClientLinkOwner {
         connection: this.client,
       });
     }
+    this.#inOnDisconnect = true;
     callHook(this.log, 'onDisconnect', () => this.options.onDisconnect?.(error));
+    this.#inOnDisconnect = false;
     if (this.#isAsked || (reconnect && this.#mayRetry(error))) void this.#reconnect(reconnect ?? ONE_DIAL);
     else this.stop(error);
     this.#wake();

@@ -183,16 +183,16 @@ export class SendQueue {
   }
 
   /** Puts unconfirmed frames back in line, after a loss. Returns one that has had all its tries. */
-  rewind(link: ClientLink): StoredFrame | undefined {
+  rewind(wasPlanned: boolean): StoredFrame | undefined {
     if (this.#resend === undefined) this.#doubtful += this.#unflushed;
     this.#forgetUnflushed();
     this.progressed = false;
-    // A server that said it was leaving was not brought down by a frame.
+    // A connection that either side chose to end was not brought down by a frame.
     const frames = this.#unconfirmed
       .extract(undefined)
-      .map((frame) => ({ ...frame, tries: frame.tries + Number(!link.isGoingAway) }));
+      .map((frame) => ({ ...frame, tries: frame.tries + Number(!wasPlanned) }));
     if (this.#resend !== undefined) this.#window = 0;
-    if (frames.length === 1 && frames[0].tries >= MOST_TRIES && !link.isGoingAway) {
+    if (frames.length === 1 && frames[0].tries >= MOST_TRIES && !wasPlanned) {
       this.#forget(frames[0]);
       return frames[0];
     }

@@ -43,6 +43,7 @@ export class Output {
   readonly #encoder: Encoder;
   readonly #pool: OutputPool;
   readonly #owner: OutputOwner;
+  readonly #flushBytes: number;
   #state: 'open' | 'ended' | 'discarded' = 'open';
   #isFull = false;
   #corked = false;
@@ -67,6 +68,7 @@ export class Output {
     this.#encoder = encoder;
     this.#pool = pool;
     this.#owner = owner;
+    this.#flushBytes = Math.min(FLUSH_BYTES, Math.floor(owner.highWater));
   }
 
   /** Whether the peer is so far behind that senders should wait. */
@@ -163,7 +165,7 @@ export class Output {
   #commit(writer: Writer): boolean {
     if (this.#state !== 'open') return this.#rollBack(writer, false) as boolean;
     this.#mark = -1;
-    if (writer.position >= FLUSH_BYTES) this.flush();
+    if (writer.position >= this.#flushBytes) this.flush();
     return this.#schedule();
   }
 
@@ -192,6 +194,7 @@ export class Output {
   /** Gives the stream what it has room for. */
   flush(): void {
     const stream = this.#stream;
+    if (this.#corked) this.#report(true);
     if (this.#corked || !stream.isWritable) return;
     if (this.#queued === 0 && stream.unsent === 0) this.#writeInPlace();
     // Behind a full stream small frames go on gathering, so that a backlog is a few large buffers.
@@ -199,7 +202,11 @@ export class Output {
       this.#seal();
     while (this.#queued > 0 && !stream.isFull && stream.isWritable) this.#handOver();
     if (this.isClosed && this.#queued === 0) stream.end();
-    this.#isFull = stream.willDrain && this.unsent >= this.#owner.highWater;
+    this.#report(stream.willDrain);
+  }
+
+  #report(willFlush: boolean): void {
+    this.#isFull = willFlush && this.unsent >= this.#owner.highWater;
     if (!this.#isFull) this.#wake();
     this.#owner.onUnsentChanged();
   }

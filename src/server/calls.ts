@@ -1,3 +1,4 @@
+import { ALLOWANCE } from '../dispatch/budget.js';
 import { Delivery, FLAGS } from '../dispatch/delivery.js';
 import { isThenable } from '../dispatch/running.js';
 import { StatusError } from '../errors.js';
@@ -23,8 +24,8 @@ const cancelled = (why: string): StatusError => new StatusError('cancelled', why
 /** One connection's work that its peer can cancel: streams, and the handlers that have `cancellable`. */
 export class Calls {
   readonly #link: ServerLink;
-  /** Each with what it has charged to the budget. One that has been ended stays until its generator has finished. */
-  readonly #streams = new Map<Stream, number>();
+  /** Each with its memory. One that has been ended stays until its generator has finished. */
+  readonly #streams = new Map<Stream, { size: number; isCharged: boolean }>();
   readonly #handlers = new Set<Delivery>();
   readonly #byId = new Map<number | undefined, Stream | Delivery>();
   readonly #early = new Map<number | undefined, Early>();
@@ -33,10 +34,6 @@ export class Calls {
 
   constructor(link: ServerLink) {
     this.#link = link;
-  }
-
-  get size(): number {
-    return this.#streams.size + this.#handlers.size;
   }
 
   get hasHandlers(): boolean {
@@ -114,7 +111,8 @@ export class Calls {
     }
     const delivery = context.detach();
     const size = STREAM_BYTES + delivery.heldBytes;
-    if (!dispatcher.budget.holdForStream(size)) {
+    const isCharged = dispatcher.budget.holdForStream(size);
+    if (!isCharged && this.#unchargedBytes() + size > ALLOWANCE) {
       throw new StatusError('too_many_streams', "the server's memory for streams is used up; try again later");
     }
     const { call, chunk, wrapperStart, wrapperEnd } = context;
@@ -122,7 +120,7 @@ export class Calls {
       call === undefined ? 0 : (infoOf(Call).codec.read(chunk, wrapperStart, wrapperEnd, 1024) as Call).window;
     const stream = new Stream(this.#link, delivery, window === 0 ? Infinity : window + credit);
     context.mark(STREAMING);
-    this.#streams.set(stream, size);
+    this.#streams.set(stream, { size, isCharged });
     this.#byId.set(call, stream);
     void stream.run(handler).then(() => {
       this.#release(stream);
@@ -130,8 +128,14 @@ export class Calls {
     });
   }
 
+  /** A connection may hold this much of streams whatever the others do, so that no peer can deny them to all. */
+  #unchargedBytes(): number {
+    return [...this.#streams.values()].reduce((sum, { size, isCharged }) => sum + (isCharged ? 0 : size), 0);
+  }
+
   #release(stream: Stream): void {
-    this.#link.endpoint.dispatcher.budget.releaseForStream(this.#streams.get(stream) ?? 0);
+    const held = this.#streams.get(stream);
+    if (held?.isCharged) this.#link.endpoint.dispatcher.budget.releaseForStream(held.size);
     this.#streams.delete(stream);
   }
 

@@ -162,8 +162,7 @@ export class Connection<State = Untyped> {
 
   /** Closes at once, and drops whatever is unsent. */
   destroy(): void {
-    this.#link.close('destroyed');
-    this.#link.destroy('destroyed');
+    this.#link.drop('destroyed');
   }
 }
 

@@ -53,6 +53,8 @@ export class ServerCore implements Endpoint {
   /** The promises that `onClose` has returned and not settled. */
   readonly closeHooks = new Set<PromiseLike<unknown>>();
   shuttingDown = false;
+  /** Whether any type has a stream or a cancellable handler. */
+  hasCancellable = false;
 
   readonly #sweep: Sweep;
   #onEmpty: (() => void) | undefined = undefined;
@@ -75,6 +77,10 @@ export class ServerCore implements Endpoint {
     });
     this.#sweep = new Sweep(this.links, this.limits);
     this.deadLetters = options.deadLetters === undefined ? undefined : new DeadLetters(options.deadLetters, this.log);
+  }
+
+  noteCancellable(): void {
+    this.hasCancellable = true;
   }
 
   stopOpening(): void {

@@ -70,6 +70,7 @@ export class Server<State = Untyped> {
     options?: HandlerOptions<NoInfer<Message>, Connection<State>>,
   ): this {
     this.#core.dispatcher.handle(type as MessageType, handler, options);
+    if (options?.cancellable) this.#core.noteCancellable();
     return this;
   }
 
@@ -85,6 +86,7 @@ export class Server<State = Untyped> {
     const open: Handler<unknown, Connection> = (_message, connection, context) =>
       Connection.linkOf(connection).calls.openStream(context, handler as StreamHandler<unknown, unknown, unknown>);
     this.#core.dispatcher.handle(type as MessageType, open, { deadLetters: false });
+    this.#core.noteCancellable();
     return this;
   }
 

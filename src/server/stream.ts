@@ -64,8 +64,8 @@ export class Stream implements Runnable {
 
   /** It stops well short of the backlog that would hold up the connection's other messages. */
   #isBlocked(): boolean {
-    const { stream } = this.#link;
-    const isFull = stream.willDrain && stream.unsent > 0;
+    const { stream, output } = this.#link;
+    const isFull = output.isFull || (stream.willDrain && stream.unsent > 0);
     return !this.#isEnded && (this.#credit <= 0 || !this.#hasSlice || isFull);
   }
 

@@ -78,8 +78,7 @@ class Waits {
     this.#handshakeMs = tick(this.#handshakeMs, link.isHandshaking, elapsed);
     if (this.#handshakeMs >= limits.handshakeTimeoutMs) {
       const error = peerError('handshake_timeout', `onConnect or TLS took over ${limits.handshakeTimeoutMs} ms`);
-      link.close(error.code, error);
-      link.destroy(error.code);
+      link.drop(error.code, error);
       link.stopWaitingForHook();
     } else if (link.lifecycle.asks)
       this.#checkInput(link, limits, link.loop.isReading && link.loop.isStarved ? elapsed : 0);

@@ -1,5 +1,5 @@
 // The server's side of a WebSocket: the upgrade, the origins, and the limits on a message that has partly come.
-import { type IncomingMessage, STATUS_CODES } from 'node:http';
+import type { IncomingMessage } from 'node:http';
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import type { WebSocket } from 'ws';
@@ -66,10 +66,10 @@ function parseRequest(bytes: Buffer): Request | undefined {
 }
 
 /** Tells the peer why, and then throws that. */
-async function refuse(socket: Socket, status: number, error: TagwireError): Promise<never> {
+async function refuse(socket: Socket, status: string, error: TagwireError): Promise<never> {
   const body = `${error.message}\n`;
   const head = [
-    `HTTP/1.1 ${status} ${STATUS_CODES[status]}`,
+    `HTTP/1.1 ${status}`,
     'Connection: close',
     'Upgrade: websocket',
     'Sec-WebSocket-Version: 13',
@@ -99,16 +99,16 @@ export class Upgrader {
   /** Rejects with the reason to close the socket. */
   async upgrade(socket: Socket): Promise<Duplex> {
     const request = await readOpening(socket, parseRequest).catch((error: TagwireError) =>
-      error.code === 'bad_websocket' ? refuse(socket, 400, error) : Promise.reject(error),
+      error.code === 'bad_websocket' ? refuse(socket, '400 Bad Request', error) : Promise.reject(error),
     );
     const { origin, upgrade } = request.headers;
     if (upgrade === undefined) {
       const why = 'this port takes only WebSockets; a proxy in front of it must pass the Upgrade header on';
-      return refuse(socket, 426, peerError('http_request', why));
+      return refuse(socket, '426 Upgrade Required', peerError('http_request', why));
     }
     if (origin !== undefined && !this.#origins.has(origin) && !this.#origins.has('*')) {
       const why = `a page from ${printable(origin.slice(0, 200))} is not among websocket.origins (--websocket)`;
-      return refuse(socket, 403, peerError('bad_origin', why));
+      return refuse(socket, '403 Forbidden', peerError('bad_origin', why));
     }
     // With no verifyClient, ws answers before it returns.
     let outcome = peerError('end', 'the peer left during the upgrade') as Duplex | TagwireError;
@@ -118,7 +118,7 @@ export class Upgrader {
     this.#server.handleUpgrade(request as never, socket, Buffer.alloc(0), (webSocket) => {
       outcome = this.#open(webSocket, socket);
     });
-    return outcome instanceof TagwireError ? refuse(socket, 400, outcome) : outcome;
+    return outcome instanceof TagwireError ? refuse(socket, '400 Bad Request', outcome) : outcome;
   }
 
   #open(webSocket: WebSocket, socket: Socket): Duplex {

@@ -7,7 +7,19 @@ import { Heartbeat } from '../../src/gen/index.js';
 import { nextTurn, useClock } from '../support/clock.js';
 import { Login, Metric, Note, Ping } from '../support/messages.js';
 import { startRelay } from '../support/relay.js';
-import { frame, framesIn, gate, numbered, range, rawFrame, recorder, serve, until } from '../support/sockets.js';
+import {
+  ca,
+  frame,
+  framesIn,
+  gate,
+  identity,
+  numbered,
+  range,
+  rawFrame,
+  recorder,
+  serve,
+  until,
+} from '../support/sockets.js';
 
 const heartbeat = (times = {}) => rawFrame(0xffff0006, Heartbeat.encode(times));
 const times = { intervalMs: 1000 };
@@ -205,4 +217,38 @@ describe('an immediate type', () => {
     await until(() => server.stats().handled === 5);
     expect([seen, server.stats().bufferedBytes]).toEqual([range(5), 0]);
   });
+});
+
+test('pushes and last words reach a slow client whose heartbeats go on after the server has closed', async () => {
+  const { server, client, closes } = await serve();
+  server.handle(Login, (_login, connection) => {
+    for (const n of range(500)) connection.send(Note, { n, data: new Uint8Array(1000) });
+    connection.close('bye', { final: true });
+  });
+  const [clock, slow, seen] = [useClock(), gate(), []];
+  const receiver = (await client({ resend: true })).handle(Note, ({ n }) => seen.push(n) && slow);
+  receiver.send(Login, {});
+  await clock.until(() => closes.length > 0, 10);
+  await clock.pass(40_000, 100);
+  slow.open();
+  expect([await receiver.closed, seen.length]).toMatchObject([{ final: true }, 500]);
+});
+
+test('they do not get in the way of a startTls in onConnect', async () => {
+  const { client } = await serve({ onConnect: (connection) => connection.startTls(identity('server')) });
+  const sender = await client({ resend: true, onConnect: (own) => own.startTls({ ca }) });
+  expect(await sender.flush()).toMatchObject({ failed: 0 });
+});
+
+test('a client with a ping of its own waits out a slow handler as it closes', async () => {
+  const { server, client } = await serve();
+  const slow = gate();
+  server.handle(Note, () => slow).handle(Ping, () => ({}), { ordering: 'immediate' });
+  const clock = useClock();
+  const sender = await client({ resend: true, heartbeat: { ...times, send: (own) => own.send(Ping, {}) } });
+  sender.send(Note, {});
+  const closed = sender.close();
+  await clock.pass(10_000, 50);
+  slow.open();
+  expect([await closed, server.stats().received]).toEqual([undefined, 1]);
 });

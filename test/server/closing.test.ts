@@ -229,3 +229,35 @@ test('keepAliveMs sets the delay of TCP keep-alive on both sides, and Infinity s
   expect(await timersWith(600_000)).toEqual([10, 10]);
   expect(await timersWith(Infinity)).toEqual(['off', 'off']);
 });
+
+test('a close in onConnect is told to a client that speaks first, and ends a silent peer all the same', async () => {
+  const { client, socket } = await serve({ onConnect: (c) => c.close(new StatusError('banned'), { final: true }) });
+  expect(await (await client({ resend: true })).closed).toMatchObject({ reason: 'banned', final: true });
+  const [clock, peer] = [useClock(), await socket()];
+  await clock.settle(peer.ended, 50);
+  expect(peer.received()).toHaveLength(0);
+});
+
+test('a destroyed connection has no last words', async () => {
+  const closing = [];
+  const { server, client } = await serve({ onClosing: (_connection, reason) => closing.push(reason) });
+  const peer = await client();
+  await peer.flush();
+  server.connections[0].destroy();
+  expect([(await peer.closed).cause?.name, closing]).toEqual([undefined, []]);
+});
+
+test('reconnecting on purpose, also from onDisconnect, uses up no try of a message', async () => {
+  const { server, client, failures } = await serve();
+  server.handle(Note, (_note, connection) => (connection.id <= 8 ? gate() : undefined));
+  const reconnect = { minDelayMs: 600_000, maxDelayMs: 600_000 };
+  const sender = await client({ resend: { flushIntervalMs: 1 }, reconnect, onDisconnect: () => sender.reconnect() });
+  sender.send(Note, {});
+  for (const count of range(8)) {
+    await until(() => server.stats().received === count + 1);
+    if (count === 0) server.connections[0].destroy();
+    else sender.reconnect();
+  }
+  await sender.close();
+  expect([server.stats().handled, failures]).toEqual([1, []]);
+});

@@ -6,7 +6,7 @@ import { describe, expect, test } from 'vitest';
 import { Call, Cancel, Credit, Result } from '../../src/gen/index.js';
 import { nextTurn } from '../support/clock.js';
 import { Login, Metric, Note, Oops, Ping, Pong } from '../support/messages.js';
-import { frame, framesIn, gate, numbered, range, rawFrame, serve, until } from '../support/sockets.js';
+import { frame, framesIn, gate, identity, numbered, range, rawFrame, serve, until } from '../support/sockets.js';
 
 const call = (callId, type, init = {}, window = 0) =>
   rawFrame(0xffff0000, Call.encode({ callId, typeId: type.id, payload: type.encode(init), window }));
@@ -188,7 +188,7 @@ describe('a stream', () => {
     expect(await all(caller.stream(Ping, {}))).toEqual([0]);
   });
 
-  test('is charged for its request, and streams get half of the budget at most', async () => {
+  test('is charged for its request, streams get half of the budget at most, and another peer still gets one', async () => {
     const { server, client } = await serve({ limits: { maxBufferedBytes: 1_000_000 } });
     server.stream(Note, async function* () {
       yield reply(Pong, {});
@@ -198,7 +198,8 @@ describe('a stream', () => {
     const opened = range(20).map(() => caller.stream(Note, { data: new Uint8Array(50_000) }).next());
     const codes = (await Promise.allSettled(opened)).map(({ reason }) => reason?.code);
     expect(codes).toEqual([...Array(4).fill(undefined), ...Array(16).fill('too_many_streams')]);
-    caller.destroy();
+    expect((await (await client()).stream(Note, { data: new Uint8Array(30_000) }).next()).done).toBe(false);
+    for (const connection of server.connections) connection.destroy();
     await until(() => server.stats().bufferedBytes === 0);
   });
 
@@ -352,4 +353,35 @@ test("the docs' download keeps so little on its way that a command and a close r
   expect([Buffer.concat(pieces).equals(file), Number((await command).code) <= 14]).toEqual([true, true]);
   await expect(download(connection, file)).rejects.toMatchObject({ code: 'connection_lost' });
   expect([await device.closed, pieces.length <= 489 + 14]).toMatchObject([{ reason: 'kicked' }, true]);
+});
+
+test('a sender to a peer that stalls startTls is told to wait', async () => {
+  const { server, socket } = await serve({ limits: { maxWriteBytes: 1_000_000 } });
+  server.handle(Login, (_login, connection) => void connection.startTls(identity('server')));
+  const peer = await socket();
+  peer.write(frame(Login));
+  await until(() => server.stats().handled === 1);
+  for (const _ of range(5)) await nextTurn();
+  const [connection] = server.connections;
+  const sent = range(200).findIndex(() => !connection.send(Note, { data: new Uint8Array(10_000) }));
+  expect([sent > 0 && sent < 50, connection.closed]).toEqual([true, false]);
+});
+
+test('small cancellable calls are cancelled from behind a thousand others and an ordinary handler', async () => {
+  const { server, socket } = await serve();
+  const blocked = gate();
+  server.handle(Login, () => blocked).handle(Ping, () => ({}), { cancellable: true });
+  const peer = await socket();
+  peer.write(
+    Buffer.concat([
+      frame(Login),
+      ...range(1000).map((id) => call(id, Ping)),
+      ...range(1000).map(cancel),
+      rawFrame(0xffff00aa),
+    ]),
+  );
+  await until(() => peer.received().length > 0);
+  blocked.open();
+  await until(() => server.stats().pending === 0);
+  expect(server.stats()).toMatchObject({ handled: 1, failures: { cancelled: 1000 } });
 });
