@@ -16,6 +16,9 @@ export interface Codec {
   write(writer: Writer, message: unknown): void;
 }
 
+// V8 folds a constant of this file, and loads an imported one each time.
+const counts = state;
+
 /** The codec for a shape. Each direction is compiled when it is first used, or interpreted where it cannot be. */
 export class CompiledCodec implements Codec {
   readonly #shape: MessageShape;
@@ -28,12 +31,12 @@ export class CompiledCodec implements Codec {
 
   read(chunk: Chunk, start: number, end: number, maxObjects: number): unknown {
     this.#decode ??= decoderOf(this.#shape);
-    state.objects = maxObjects;
-    state.bytes = end - start;
-    state.incomplete = false;
+    counts.objects = maxObjects;
+    counts.bytes = end - start;
+    counts.incomplete = false;
     try {
       const message = this.#decode(chunk.bytes, chunk.view, start, end, 0, 0, undefined);
-      if ((state.incomplete as boolean) === true) checkRequired(this.#shape, message);
+      if ((counts.incomplete as boolean) === true) checkRequired(this.#shape, message);
       return message;
     } catch (thrown) {
       throw decodeError(thrown, this.#shape.name, chunk.bytes, start, end);

@@ -114,7 +114,10 @@ function casesOf(field: FieldShape, local: string, scope: Scope): Case[] {
   const store = (statement: string, otherwise = 'keep(unknown, b, start, p)'): string =>
     field.closed ? `if (${isMember(field.closed, scope)}) ${statement} else unknown = ${otherwise};` : statement;
 
-  if (field.skipped) return on(wireTypeOf(field), 'p = skip(b, p, e, tag, depth);');
+  if (field.skipped) {
+    const quickly = wireTypeOf(field) === 2 ? 'if (p < e && b[p] < 128 && p + b[p] < e) p += b[p] + 1; else' : '';
+    return on(wireTypeOf(field), `${quickly} p = skip(b, p, e, tag, depth);`);
+  }
   if (rule === 'map' || rule === 'record') {
     const put =
       rule === 'map' ? `${local}.set(key, x);` : `define(${local}, key, x); state.bytes += ${RECORD_ENTRY_BYTES};`;

@@ -46,7 +46,7 @@ export class Chunk {
 }
 
 /** Second results, kept here so that nothing is allocated to return them. Decoding runs no foreign code. */
-export const state = {
+const shared = {
   /** Where the last varint or group ended. */
   position: 0,
   /** How many more objects this decode may make. */
@@ -57,9 +57,12 @@ export const state = {
   incomplete: false,
 };
 
+/** This file uses the constant itself, since V8 folds that, and loads an export each time. */
+export const state = shared;
+
 /** Call it before a decode that may be another runtime's. */
 export function resetCount(): void {
-  state.bytes = 0;
+  shared.bytes = 0;
 }
 
 export const NO_BYTES = new Uint8Array(0);
@@ -86,7 +89,7 @@ export function varint32(bytes: Uint8Array, position: number, end: number): numb
     const byte = bytes[position++];
     if (shift < 32) value |= (byte & 127) << shift;
     if (byte < 128) {
-      state.position = position;
+      shared.position = position;
       return value;
     }
   }
@@ -120,7 +123,7 @@ function varint64(bytes: Uint8Array, view: DataView, position: number, end: numb
   }
   const after = position + size + ((32 - Math.clz32(stops & (-stops | 0))) >> 3);
   if (stops === 0 || after > end) varint64ByByte(bytes, position, end);
-  state.position = after;
+  shared.position = after;
   middle = squeeze(middle);
   halves.setInt32(0, squeeze(low) | (middle << 28), true);
   halves.setInt32(4, (middle >>> 4) | (squeeze(top) << 24), true);
@@ -142,7 +145,7 @@ function varint64ByByte(bytes: Uint8Array, position: number, end: number): void 
     if (shift === 28) high = (byte & 127) >> 4;
     else if (shift > 28) high |= (byte & 127) << (shift - 32);
     if (byte < 128) {
-      state.position = position;
+      shared.position = position;
       halves.setInt32(0, low, true);
       halves.setInt32(4, high, true);
       return;
@@ -178,15 +181,21 @@ export function bool(bytes: Uint8Array, view: DataView, position: number, end: n
 
 /** A tag or a length: a varint of at most five bytes and 32 bits, signed. */
 export function short(bytes: Uint8Array, position: number, end: number): number {
+  if (position >= end || bytes[position] > 127) return longerShort(bytes, position, end);
+  shared.position = position + 1;
+  return bytes[position];
+}
+
+function longerShort(bytes: Uint8Array, position: number, end: number): number {
   const value = varint32(bytes, position, end);
-  if (state.position - position > 4 && bytes[position + 4] > 15) fail('a tag or a length is out of range');
+  if (shared.position - position > 4 && bytes[position + 4] > 15) fail('a tag or a length is out of range');
   return value;
 }
 
 /** A length whose bytes are all there. */
 export function length(bytes: Uint8Array, position: number, end: number): number {
   const value = short(bytes, position, end);
-  if (value < 0 || value > end - state.position) cutShort();
+  if (value < 0 || value > end - shared.position) cutShort();
   return value;
 }
 
@@ -232,9 +241,9 @@ export function skip(bytes: Uint8Array, position: number, end: number, tag: numb
   const wireType = tag & 7;
   if (wireType === 0) {
     varint32(bytes, position, end);
-    return state.position;
+    return shared.position;
   }
-  if (wireType === 2) return length(bytes, position, end) + state.position;
+  if (wireType === 2) return length(bytes, position, end) + shared.position;
   if (wireType === 1 || wireType === 5) {
     const after = position + (wireType === 1 ? 8 : 4);
     return after > end ? cutShort() : after;
@@ -243,7 +252,7 @@ export function skip(bytes: Uint8Array, position: number, end: number, tag: numb
   if (depth >= MAX_DEPTH) tooDeep();
   for (;;) {
     const inner = short(bytes, position, end);
-    if (inner === tag + 1) return state.position;
-    position = skip(bytes, state.position, end, inner, depth + 1);
+    if (inner === tag + 1) return shared.position;
+    position = skip(bytes, shared.position, end, inner, depth + 1);
   }
 }

@@ -1,10 +1,21 @@
 import { CompiledCodec } from '../codec/codec.js';
-import { length, short, skip, state, varint32 } from '../codec/read.js';
+import { length, short, state, varint32 } from '../codec/read.js';
 import type { MessageShape } from '../codec/shape.js';
 import { peerError, TagwireError } from '../errors.js';
 import { type Direction, idOf, infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
 import type { Frame } from './frame.js';
-import { checkHeader, echoed, echoesOf, fieldOf, type Route, type Router, refuse, shapeOf, skipping } from './route.js';
+import {
+  checkHeader,
+  echoed,
+  echoesOf,
+  fieldOf,
+  type Route,
+  type Router,
+  refuse,
+  shapeOf,
+  skipField,
+  skipping,
+} from './route.js';
 
 const ANY = 'google.protobuf.Any';
 
@@ -63,7 +74,7 @@ export function envelopeRouter(route: Extract<Route, { envelope: unknown }>, sen
         holderEnd = length(bytes, body, end) + state.position;
         position = state.position;
       } else {
-        position = skip(bytes, body, end, tag, 0);
+        position = skipField(bytes, body, end, tag);
         mayBeDamaged ||= (tag & 6) === 2;
       }
     }

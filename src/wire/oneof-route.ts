@@ -1,6 +1,6 @@
 import { allocate, copyBytes } from '#platform';
 import { CompiledCodec } from '../codec/codec.js';
-import { Chunk, length, short, skip, state } from '../codec/read.js';
+import { Chunk, length, short, state } from '../codec/read.js';
 import { wireTypeOf } from '../codec/scalars.js';
 import type { FieldShape, MessageShape } from '../codec/shape.js';
 import { TagwireError } from '../errors.js';
@@ -16,6 +16,7 @@ import {
   type Router,
   refuse,
   shapeOf,
+  skipField,
   skipping,
 } from './route.js';
 
@@ -104,7 +105,7 @@ export function oneofRouter(
       const tag = short(bytes, position, end);
       const arm = byTag[tag >>> 0];
       if (arm === undefined || arm.name === undefined) {
-        position = skip(bytes, state.position, end, tag, 0);
+        position = skipField(bytes, state.position, end, tag);
         if (arm !== undefined) chosen = arm;
         else hasHeader = true;
         mayBeDamaged ||= arm === undefined && (tag & 6) === 2;

@@ -1,6 +1,7 @@
 // A route says which type a frame holds when its header does not.
 import { asBytes } from '#platform';
 import { decodeError } from '../codec/fault.js';
+import { skip } from '../codec/read.js';
 import type { FieldShape, MessageShape } from '../codec/shape.js';
 import type { Writer } from '../codec/writer.js';
 import { suggest, TagwireError } from '../errors.js';
@@ -67,6 +68,13 @@ export function shapeOf(type: MessageType): MessageShape {
 export function skipping(shape: MessageShape, skipped: readonly FieldShape[]): MessageShape {
   const without = (field: FieldShape): FieldShape => ({ ...field, rule: 'optional', skipped: true });
   return { ...shape, fields: shape.fields.map((field) => (skipped.includes(field) ? without(field) : field)) };
+}
+
+/** Returns where a field's value ends. A wrapper's other fields are mostly small numbers. */
+export function skipField(bytes: Uint8Array, position: number, end: number, tag: number): number {
+  if ((tag & 7) !== 0 || tag === 0 || position + 2 > end) return skip(bytes, position, end, tag, 0);
+  if (bytes[position] < 128) return position + 1;
+  return bytes[position + 1] < 128 ? position + 2 : skip(bytes, position, end, tag, 0);
 }
 
 /** A wrapper's other fields that take more bytes than this are not kept decoded while their message waits. */

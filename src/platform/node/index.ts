@@ -4,6 +4,10 @@ import * as types from 'node:util/types';
 import type { Platform } from '../types.js';
 import { stderrLogger } from './logger.js';
 
+/** On Node, the class of its buffers. `Buffer.from` spends more on checking its arguments than on making a view. */
+const View = Reflect.get(Buffer, Symbol.species) as new (...range: [ArrayBufferLike, number, number]) => Buffer;
+const hasViewClass = (View as unknown) !== Buffer && View?.prototype === Buffer.prototype;
+
 const node: Platform = {
   // The globals are looked up at each call, so that a test's fake timers drive this clock.
   clock: {
@@ -17,7 +21,8 @@ const node: Platform = {
   defaultLogger: stderrLogger,
   allocate: (size, pooled) => (pooled ? Buffer.allocUnsafe(size) : Buffer.allocUnsafeSlow(size)),
   asBytes: (bytes) => (Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length)),
-  viewOf: (memory, offset, length) => Buffer.from(memory, offset, length),
+  viewOf: (memory, offset, length) =>
+    hasViewClass ? new View(memory, offset, length) : Buffer.from(memory, offset, length),
   copyBytes: (source, start, end, target, at) => Buffer.prototype.copy.call(source, target, at, start, end),
   decodeUtf8: (bytes, start, end) => (bytes as Buffer).toString(undefined, start, end),
   encodeUtf8: (text, target, at) => void (target as Buffer).write(text, at),
