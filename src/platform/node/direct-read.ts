@@ -5,6 +5,7 @@
 // large buffer of its own, whose parts are handed over as they are.
 import { Socket, type SocketConstructorOpts } from 'node:net';
 import type { Duplex } from 'node:stream';
+import { viewOf } from './index.js';
 
 const LARGE_READ = 1024 * 1024;
 /** A socket's buffer cannot be taken back between reads, so only this many in a process have a large one. */
@@ -14,6 +15,23 @@ const shared = Buffer.allocUnsafeSlow(64 * 1024);
 const largeReaders = new Set<Socket>();
 /** Node asks for a socket's next buffer right after each of its reads, without saying which socket it is. */
 let nextBuffer: Buffer = shared;
+
+/** Small reads share a slab, since memory of their own would cost more than handling them. */
+const [SMALL_READ, SLAB] = [256, 4096];
+let [slab, slabUsed] = [new ArrayBuffer(0), SLAB];
+
+function copyOut(size: number): Buffer {
+  if (size > SMALL_READ) {
+    const bytes = Buffer.allocUnsafeSlow(size);
+    shared.copy(bytes, 0, 0, size);
+    return bytes;
+  }
+  if (slabUsed + size > SLAB) [slab, slabUsed] = [new ArrayBuffer(SLAB), 0];
+  const bytes = viewOf(slab, slabUsed, size);
+  for (let index = 0; index < size; index++) bytes[index] = shared[index];
+  slabUsed += size;
+  return bytes;
+}
 
 function takeNextBuffer(): Buffer {
   const buffer = nextBuffer;
@@ -36,8 +54,7 @@ type OnData = (this: Duplex, bytes: Uint8Array) => boolean;
 const ON_DATA = Symbol('onData');
 
 function callback(this: Socket & { [ON_DATA]: OnData }, size: number, buffer: Buffer): boolean {
-  const bytes = buffer === shared ? Buffer.allocUnsafeSlow(size) : buffer.subarray(0, size);
-  if (buffer === shared) buffer.copy(bytes, 0, 0, size);
+  const bytes = buffer === shared ? copyOut(size) : buffer.subarray(0, size);
   const wantsMore = this[ON_DATA](bytes);
   if (wantsMore && size >= Math.min(shared.length, buffer.length) && mayReadLarge(this)) {
     const hasRest = buffer !== shared && buffer.length - size >= shared.length;
