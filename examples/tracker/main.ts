@@ -17,7 +17,12 @@ const { host, port, webPort, adminPort, data, quiet, demo, rate } = readOptions(
 const store = await Store.open(data).catch(quit);
 const server = createTracker(store, quiet || demo ? () => {} : createPrinter(process.stdout));
 const listener = await server.listen({ host, port }).catch(quit);
-const web = await startWeb(store, webPort, host).catch(quit);
+const shownHost = host?.includes(':') ? `[${host}]` : (host ?? 'localhost');
+// `npm run send` dials localhost.
+const sender = /^(localhost|127\.0\.0\.1|0\.0\.0\.0|\[::1?\])$/.test(shownHost)
+  ? `npm run send${listener.port === 9999 ? '' : ` -- ${listener.port}`}`
+  : `a client of ${shownHost}:${listener.port}`;
+const web = await startWeb(store, webPort, host, sender).catch(quit);
 const admin = await startAdmin(server, { port: adminPort }).catch(quit);
 
 const stopping = new AbortController();
@@ -37,9 +42,8 @@ async function stop(): Promise<void> {
 }
 process.on('SIGINT', stop).on('SIGTERM', stop);
 
-const shownHost = host?.includes(':') ? `[${host}]` : (host ?? 'localhost');
 console.error(`The zombie tracker is listening on ${shownHost}:${listener.port}
   Map        http://${shownHost}:${web.port}/
   Dashboard  http://localhost:${admin.port}/
   Data       ${data} (${store.total} so far)
-${demo ? 'An outbreak has begun: open the map.' : `Report a sighting with: npm run send${port === 9999 ? '' : ` -- ${listener.port}`}`}`);
+${demo ? 'An outbreak has begun: open the map.' : `Report a sighting with: ${sender}`}`);

@@ -8,6 +8,14 @@ export interface Entry extends Omit<ZombieSighting, 'zombieType'> {
   zombieType: keyof typeof ZombieType;
 }
 
+/** Sightings are numbered from 1, in the order of the file. */
+export interface Search {
+  text: string;
+  after: number;
+  until: number;
+  limit: number;
+}
+
 const MOST_IN_MEMORY = 100_000;
 const MOST_CHARACTERS = 300;
 
@@ -15,6 +23,9 @@ const MOST_CHARACTERS = 300;
 function shorten(text: string): string {
   return text.length > MOST_CHARACTERS ? `${Buffer.from(text.slice(0, MOST_CHARACTERS))}…` : text;
 }
+
+/** Without case or accents, so that "zoe" finds "Zoë". */
+const fold = (text: string): string => text.normalize('NFKD').replace(/\p{M}/gu, '').toLowerCase();
 
 function checked(record: unknown): Entry {
   const entry = Object(record) as Entry;
@@ -30,6 +41,8 @@ export class Store {
   /** Of all that the file holds. */
   total = 0;
   fast = 0;
+  /** Tells one run's numbers from another's, which may have another file. */
+  readonly run = crypto.randomUUID();
   readonly #ring: Entry[] = [];
   #journal!: Journal;
 
@@ -73,6 +86,22 @@ export class Store {
     const length = Math.min(span, most);
     const back = (index: number): number => Math.floor((index * span) / length);
     return Array.from({ length }, (_, index) => this.#ring[(this.total - 1 - back(index)) % MOST_IN_MEMORY]);
+  }
+
+  /** The sightings whose name or description holds every word of `text`, newest first, and a count past the limit. */
+  search({ text, after, until, limit }: Search) {
+    const words = [...new Set(fold(text).match(/\S+/g))];
+    const oldest = this.total - this.#ring.length + 1;
+    const found = { all: 0, fast: 0 };
+    const sightings: (Entry & { number: number })[] = [];
+    for (let number = Math.min(until, this.total); number > after && number >= oldest; number--) {
+      const entry = this.#ring[(number - 1) % MOST_IN_MEMORY];
+      const texts = words.length > 0 ? fold(`${entry.name} ${entry.description ?? ''}`) : '';
+      if (!words.every((word) => texts.includes(word))) continue;
+      if (found.all++ < limit) sightings.push({ ...entry, number });
+      if (entry.zombieType === 'FAST') found.fast++;
+    }
+    return { oldest, found, sightings };
   }
 
   close(): Promise<void> {

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http';
 import { createRequire } from 'node:module';
 import { type AddressInfo, isIP } from 'node:net';
@@ -12,11 +12,12 @@ const installed = createRequire(import.meta.url).resolve;
 
 const FILES = new Map([
   ['/', own('index.html')],
-  ...['app.js', 'feed.js', 'map.js', 'style.css', 'icon.svg'].map((name) => [`/${name}`, own(name)] as const),
-  ['/d3-array.js', join(installed('d3-array'), '../../dist/d3-array.min.js')],
-  ['/d3-geo.js', join(installed('d3-geo'), '../../dist/d3-geo.min.js')],
+  ...readdirSync(own('')).map((name) => [`/${name}`, own(name)] as const),
+  ['/d3.js', join(installed('d3'), '../../dist/d3.min.js')],
+  ['/country-coder.js', join(installed('@rapideditor/country-coder'), '../country-coder.iife.js')],
   ['/topojson.js', join(installed('topojson-client'), '../../dist/topojson-client.min.js')],
   ['/world.json', installed('world-atlas/countries-110m.json')],
+  ['/world-detail.json', installed('world-atlas/countries-50m.json')],
 ]);
 
 const TYPES: Record<string, string> = {
@@ -28,7 +29,7 @@ const TYPES: Record<string, string> = {
 };
 
 /**
- * Server-sent events: four times a second, the totals and a sample of what is new. Each browser has its own place in
+ * Server-sent events: four times a second, the totals and a sample of what is new. Each reader has its own place in
  * the store, so one that stops reading is only skipped: nothing queues for it, and no sighting waits for it.
  */
 function streamUpdates(store: Store, response: ServerResponse): void {
@@ -47,7 +48,14 @@ function streamUpdates(store: Store, response: ServerResponse): void {
   response.on('close', () => clearInterval(timer));
 }
 
-function respond(store: Store, host: string, request: IncomingMessage, response: ServerResponse): unknown {
+interface Site {
+  store: Store;
+  host: string;
+  /** What the empty page tells its reader to report a sighting with. */
+  sender: string;
+}
+
+function respond({ store, host, sender }: Site, request: IncomingMessage, response: ServerResponse): unknown {
   const send = (status: number, body: string | Buffer, type = 'text/plain'): unknown =>
     response.writeHead(status, { 'content-type': `${type}; charset=utf-8` }).end(body);
   response.setHeader('content-security-policy', "default-src 'self'").setHeader('cache-control', 'no-store');
@@ -60,21 +68,29 @@ function respond(store: Store, host: string, request: IncomingMessage, response:
     return send(405, "Sightings go to the tracker's TCP port, as frames.\n");
   }
 
-  const [path, query] = (request.url ?? '/').split('?');
+  const [path, ...rest] = (request.url ?? '/').split('?');
+  const query = new URLSearchParams(rest.join('?'));
   if (path === '/events' && request.method === 'GET') return streamUpdates(store, response);
-  if (path === '/sightings') {
-    const limit = new URLSearchParams(query).get('limit') ?? '100';
+  if (path === '/sightings' || path === '/search') {
+    const limit = query.get('limit') ?? '100';
     if (!/^\d+$/.test(limit) || Number(limit) > 10_000) return send(400, 'limit is a whole number up to 10000.\n');
     const { total, fast } = store;
-    return send(200, JSON.stringify({ total, fast, sightings: store.latest(Number(limit)) }), TYPES['.json']);
+    const json = (body: object): unknown => send(200, JSON.stringify({ total, fast, ...body }), TYPES['.json']);
+    if (path === '/sightings') return json({ sightings: store.latest(Number(limit)) });
+
+    const [text, after, until] = [query.get('q') ?? '', query.get('after') ?? '0', query.get('until') ?? `${total}`];
+    if (!/^\d+$/.test(after) || !/^\d+$/.test(until)) return send(400, 'after and until are whole numbers.\n');
+    if (text.length > 300) return send(400, 'q is up to 300 characters.\n');
+    const result = store.search({ text, after: Number(after), until: Number(until), limit: Number(limit) });
+    return json({ run: store.run, sender, ...result });
   }
   const file = FILES.get(path);
   return file ? send(200, readFileSync(file), TYPES[extname(file)]) : send(404, 'Try / or /sightings.\n');
 }
 
-/** Serves the map at `/`, its updates at `/events`, and the latest sightings at `/sightings`. */
-export async function startWeb(store: Store, port: number, host = '127.0.0.1') {
-  const web = createServer((request, response) => respond(store, host, request, response));
+/** Serves the map at `/`, and the sightings at `/sightings`, `/search` and `/events`. */
+export async function startWeb(store: Store, port: number, host = '127.0.0.1', sender = 'npm run send') {
+  const web = createServer((request, response) => respond({ store, host, sender }, request, response));
   await once(web.listen(port, host), 'listening').catch((cause) => {
     const busy = 'it is in use; stop the program that has it, or choose another (--web-port)';
     throw new Error(`cannot serve the map on ${host}:${port}: ${cause.code === 'EADDRINUSE' ? busy : cause.message}`);

@@ -198,6 +198,31 @@ describe('the data file', () => {
 });
 
 describe('the web server', () => {
+  test('searches by every word, as plain text, between two numbers, and counts past its limit', async () => {
+    const { url, report } = await startTracker();
+    const zoe = sighting('Zoë', { description: 'By the river (north?)', zombieType: ZombieType.FAST });
+    await report([zoe, sighting('ZOE'), sighting('河のゾンビ'), sighting('River')]);
+    const search = async (query) => (await fetch(`${url}search?${query}`)).json();
+    const numbers = async (query) => (await search(query)).sightings.map(({ number }) => number);
+    const queries = [
+      'q=zoe',
+      'q=river+zoë',
+      'q=(north?',
+      'q=.*',
+      'q=ゾンビ',
+      'q=undefined',
+      'after=1&until=3',
+      'after=9',
+    ];
+    expect(await Promise.all(queries.map(numbers))).toEqual([[2, 1], [1], [1], [], [3], [], [3, 2], []]);
+    expect(await search('q=zoe&limit=1')).toMatchObject({ found: { all: 2, fast: 1 }, sightings: [{ name: 'ZOE' }] });
+    for (const query of ['after=-1', 'until=x', 'limit=10001', `q=${'x'.repeat(301)}`]) {
+      expect((await fetch(`${url}search?${query}`)).status).toBe(400);
+    }
+    await report(range(99_997).map(() => sighting('other')));
+    expect(await search('q=zoe')).toMatchObject({ oldest: 2, sightings: [{ name: 'ZOE', number: 2 }] });
+  });
+
   test('refuses a bad limit, an unknown path, a POST and a foreign Host', async () => {
     const { url } = await startTracker();
     const statusOf = async (path, options = {}) =>

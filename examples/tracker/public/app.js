@@ -1,57 +1,144 @@
 import { createFeed } from './feed.js';
 import { createMap } from './map.js';
+import { describe, isFast } from './sighting.js';
+import { followSightings } from './updates.js';
+import { createCountryFinder, loadWorld } from './world.js';
 
-const SILENCE_MS = 5000;
+const ROWS_PER_PAGE = 40;
 const byId = (id) => document.getElementById(id);
-const whole = new Intl.NumberFormat(undefined, { maximumFractionDigits: 0 });
+const whole = new Intl.NumberFormat(undefined, { maximumFractionDigits: 0 }).format;
+const isPressed = (id) => byId(id).ariaPressed === 'true';
 
-const map = createMap(byId('map'), await (await fetch('world.json')).json());
-const feed = createFeed(map);
+/** The last update; the sightings that the rows are taken from; and the totals of the last two seconds. */
+let [latest, listed, totals] = [undefined, { all: [], fast: [] }, []];
+let rowCount = ROWS_PER_PAGE;
+/** Whether "Fast only" filters the rows that were on show at the pause, where it would list the latest fast ones. */
+let filtersRows = false;
+let today = new Date().toDateString();
+let countryOf = () => undefined;
+let selected;
+let opener;
+
+const viewOf = (sighting) => describe(sighting, countryOf(sighting));
+const map = createMap(byId('map'), { viewOf, onSelect: select });
+const feed = createFeed(byId('feed'), { viewOf, onSelect: select, onPoint: map.highlight });
+const updates = followSightings({ onUpdate, onFailure: () => setState('offline') });
+
+/** Leaves the same text alone, since a screen reader announces each change. */
+function write(element, text) {
+  if (element.textContent !== text) element.textContent = text;
+}
 
 function setState(state) {
-  if (document.body.dataset.state === state) return;
   document.body.dataset.state = state;
-  byId('status').textContent = state === 'live' ? 'Live' : 'Disconnected';
-  byId('offline').hidden = state === 'live';
-  if (state === 'live') return;
+  write(byId('status'), { live: 'Live', paused: 'Paused', offline: 'Disconnected' }[state]);
+  byId('offline').hidden = state !== 'offline';
+  if (state !== 'offline') return;
   byId('empty').hidden = true;
-  byId('rate').textContent = '–';
+  write(byId('rate'), '–');
+  totals = [];
 }
 
-/** `earlier` holds this connection's updates of the last two seconds. The first update replaces what is shown. */
-function show({ now, total, fast, sightings }, earlier) {
-  const first = earlier.length === 0;
-  earlier.push({ now, total, shown: sightings.length });
-  while (earlier.length > 2 && now - earlier[0].now > 2000) earlier.shift();
-  const arrived = total - earlier[0].total;
+function select(sighting, from) {
+  selected = sighting;
+  map.select(sighting);
+  feed.mark(sighting);
+  byId('selected').hidden = !sighting;
+  byId('details').replaceChildren(sighting ? viewOf(sighting) : '');
+  (sighting ? byId('selected') : opener?.isConnected ? opener : byId('rings')).focus({ preventScroll: true });
+  opener = from;
+}
 
-  byId('total').textContent = whole.format(total);
-  byId('fast').textContent = whole.format(fast);
-  byId('rate').textContent = whole.format((arrived * 1000) / Math.max(now - earlier[0].now, 1));
-  byId('sampled').hidden = arrived <= earlier.slice(1).reduce((sum, { shown }) => sum + shown, 0);
+function rewrite() {
+  feed.rewrite();
+  if (selected) byId('details').replaceChildren(viewOf(selected));
+}
+
+function showRows() {
+  const kind = isPressed('only-fast') && !filtersRows ? 'fast' : 'all';
+  const rows = listed[kind].slice(0, rowCount);
+  feed.show(isPressed('only-fast') ? rows.filter(isFast) : rows);
+  feed.mark(selected);
+  byId('older').hidden = listed[kind].length <= rowCount;
+}
+
+function showMatches(fresh = []) {
+  if (!latest) return;
+  const { text, found, total, fastTotal, oldest } = latest;
+  const kind = isPressed('only-fast') ? 'fast' : 'all';
+  const [drawn, stored] = [latest[kind].length, (text ? found : { all: total, fast: fastTotal })[kind]];
+  map.show(latest[kind], kind === 'fast' ? fresh.filter(isFast) : fresh);
+  byId('sampled').hidden = drawn >= stored;
+  const advice = isPressed('pause') ? ' while paused.' : '. Search to find others.';
+  write(byId('sampled'), `Showing ${whole(drawn)} of ${whole(stored)}${advice}`);
+  const among = oldest > 1 ? ` in the latest ${whole(total - oldest + 1)} sightings` : '';
+  write(byId('found'), text ? `${whole(stored)} ${stored === 1 ? 'match' : 'matches'}${among}` : '');
+  const filtered = text || kind === 'fast';
+  write(
+    document.querySelector('.placeholder'),
+    filtered ? 'Nothing matches.' : 'Sightings appear here as they arrive.',
+  );
+}
+
+function onUpdate(update) {
+  const { total, fastTotal, sender, fresh, replaced } = update;
+  const now = performance.now();
+  if (update.run !== latest?.run) totals = [];
+  latest = update;
+  totals.push({ now, total });
+  while (totals.length > 2 && now - totals[0].now > 2000) totals.shift();
+  setState(isPressed('pause') ? 'paused' : 'live');
+  write(byId('total'), whole(total));
+  write(byId('fast'), whole(fastTotal));
+  write(byId('rate'), whole(((total - totals[0].total) * 1000) / Math.max(now - totals[0].now, 1)));
+  write(byId('sender'), sender);
   byId('empty').hidden = total > 0;
-  map.add(sightings, first);
-  feed.add(sightings, first);
+  showMatches(fresh);
+
+  const held = feed.isInUse();
+  write(byId('latest'), held && listed.all[0] !== update.all[0] ? 'Latest (held)' : 'Latest');
+  if (replaced) filtersRows = false;
+  if (replaced || !(held || isPressed('pause'))) listed = update;
+  showRows();
+  if (today !== new Date().toDateString()) rewrite();
+  today = new Date().toDateString();
 }
 
-/** A link can die with no error, so silence counts as one. */
-function listen() {
-  const events = new EventSource('events');
-  const earlier = [];
-  const retry = () => {
-    events.close();
-    clearTimeout(silence);
-    setState('offline');
-    setTimeout(listen, 1000);
-  };
-  let silence = setTimeout(retry, SILENCE_MS);
-  events.onerror = retry;
-  events.onmessage = ({ data }) => {
-    clearTimeout(silence);
-    silence = setTimeout(retry, SILENCE_MS);
-    setState('live');
-    show(JSON.parse(data), earlier);
-  };
+function pause(paused) {
+  byId('pause').ariaPressed = paused;
+  filtersRows = paused && !isPressed('only-fast');
+  if (!paused) rowCount = ROWS_PER_PAGE;
+  updates.pause(paused);
 }
 
-listen();
+byId('pause').addEventListener('click', () => pause(!isPressed('pause')));
+byId('only-fast').addEventListener('click', () => {
+  byId('only-fast').ariaPressed = !isPressed('only-fast');
+  showMatches();
+  showRows();
+});
+// New sightings would push the older rows away.
+byId('older').addEventListener('click', () => {
+  if (!isPressed('pause')) pause(true);
+  rowCount += ROWS_PER_PAGE;
+  showRows();
+});
+byId('search').addEventListener('input', () => updates.search(byId('search').value.trim()));
+updates.search(byId('search').value.trim());
+byId('locate').addEventListener('click', () => {
+  map.zoomTo(selected);
+  byId('map').scrollIntoView();
+});
+byId('close').addEventListener('click', () => select(undefined));
+document.addEventListener('keydown', ({ key, target }) => {
+  if (key === 'Escape' && selected && target !== byId('search')) select(undefined);
+});
+
+loadWorld(() => {
+  byId('no-world').hidden = false;
+}).then((world) => {
+  byId('no-world').hidden = true;
+  map.setWorld(world);
+  countryOf = createCountryFinder(world.detailed.land);
+  rewrite();
+});
