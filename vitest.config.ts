@@ -35,6 +35,10 @@ const slow = [
   // Load, and long runs.
   'test/{bench,soak}/*.test.ts',
   'test/cli/{bench,fuzz}.test.ts',
+  'test/cli/{serve,pcap,framings}.test.ts',
+  'test/codec/interpreted.test.ts',
+  'test/schema/difference.test.ts',
+  'test/dispatch/memory.test.ts',
 ];
 
 export default defineConfig({

@@ -9,6 +9,7 @@ import * as control from '../wire/control.js';
 import type { Frame } from '../wire/frame.js';
 import type { Wire } from '../wire/wire.js';
 import type { Client } from './client.js';
+import type { MissingFeatures } from './missing-features.js';
 import type { ClientSettings } from './options.js';
 
 export interface ClientLinkOwner extends Endpoint {
@@ -18,8 +19,7 @@ export interface ClientLinkOwner extends Endpoint {
   onLost(link: ClientLink): void;
   onClosed(link: ClientLink): void;
   onRoom(): void;
-  /** The server does not know a control frame. */
-  onUnsupported(id: number): void;
+  readonly missing: MissingFeatures;
   readonly settings: ClientSettings;
   readonly ended: Error | undefined;
   noteDropped(error: Error): void;
@@ -133,7 +133,7 @@ export class ClientLink extends Link {
 
   #doWithout(id: number): void {
     if (id === control.HEARTBEAT) this.endpoint.heartbeats.forget(this);
-    this.endpoint.onUnsupported(id);
+    this.endpoint.missing.report(id);
   }
 
   #screenMessage(frame: Frame): Verdict {

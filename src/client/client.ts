@@ -178,8 +178,8 @@ export class Client {
       const id = requests.call(request, payload, window);
       results.start((count) => requests.credit(id, count));
     };
-    core.want(CREDIT);
-    core.want(CANCEL);
+    core.missing.want(CREDIT);
+    core.missing.want(CANCEL);
     this.#inTurn(pending, open, payload.length);
     return results;
   }

@@ -11,11 +11,12 @@ import type { Failure } from '../dispatch/handler.js';
 import { peerError, TagwireError, toError } from '../errors.js';
 import { Log } from '../platform/log.js';
 import type { Transport } from '../platform/types.js';
-import { CANCEL, CREDIT, HEARTBEAT } from '../wire/control.js';
+import { HEARTBEAT } from '../wire/control.js';
 import { Wire } from '../wire/wire.js';
 import { Client } from './client.js';
 import { ClientLink, type ClientLinkOwner } from './client-link.js';
 import { Confirmations } from './confirmations.js';
+import { MissingFeatures } from './missing-features.js';
 import { type Backoff, type ClientOptions, type ClientSettings, settingsOf } from './options.js';
 import { SendQueue } from './send-queue.js';
 
@@ -23,13 +24,6 @@ import { SendQueue } from './send-queue.js';
 const STEADY_MS = 1000;
 /** For `client.reconnect()` without the `reconnect` option. */
 const ONE_DIAL: Backoff = { minDelayMs: 0, maxDelayMs: 0, maxAttempts: 1 };
-
-/** What a server that does not know a control frame cannot do. */
-const MISSING: Record<number, string> = {
-  [HEARTBEAT]: 'has no heartbeats, so a silent connection will not be noticed',
-  [CREDIT]: 'has no flow control for streams, so their results pile up here unless they are read',
-  [CANCEL]: 'cannot cancel a stream, so its handler goes on',
-};
 
 /** Keeps a client connected: dials, runs `onConnect`, dials again after a loss, and ends. */
 export class ClientCore implements ClientLinkOwner {
@@ -42,6 +36,7 @@ export class ClientCore implements ClientLinkOwner {
   readonly deadlines = new Deadlines();
   readonly heartbeats = new Heartbeats();
   readonly log: Log;
+  readonly missing: MissingFeatures;
   readonly transport: Transport;
   readonly queue: SendQueue;
   readonly confirmations = new Confirmations();
@@ -72,8 +67,6 @@ export class ClientCore implements ClientLinkOwner {
   #isAsked = false;
   #inOnDisconnect = false;
   #skipWait: (() => void) | undefined = undefined;
-  /** The control frames that the application has asked for, until it is told that the server lacks them. */
-  readonly #wanted = new Map<number, 'untold' | 'told'>();
 
   constructor(options: ClientOptions, transport: Transport) {
     this.options = options;
@@ -90,9 +83,10 @@ export class ClientCore implements ClientLinkOwner {
         "without control frames, heartbeat needs send, to send the protocol's own ping",
       );
     }
-    if (options.heartbeat) this.want(HEARTBEAT);
     this.transport = transport;
     this.log = new Log(options.logger);
+    this.missing = new MissingFeatures(this.log.logger);
+    if (options.heartbeat) this.missing.want(HEARTBEAT);
     this.dispatcher = new Dispatcher({
       ...this.settings,
       direction: 'toClient',
@@ -233,16 +227,6 @@ export class ClientCore implements ClientLinkOwner {
     this.link?.output.flush();
     this.link?.destroy('destroyed');
     this.link?.onClose();
-  }
-
-  want(id: number): void {
-    if (!this.#wanted.has(id)) this.#wanted.set(id, 'untold');
-  }
-
-  onUnsupported(id: number): void {
-    if (this.#wanted.get(id) !== 'untold') return;
-    this.#wanted.set(id, 'told');
-    this.log.logger.warn({}, `this server ${MISSING[id]}; upgrade its tagwire`);
   }
 
   onRetired(link: ClientLink): void {
