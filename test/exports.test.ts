@@ -10,7 +10,7 @@ import { root } from './support/typescript.js';
 const EXPORTS = {
   '.': {
     values: 'StatusError TagwireError createServer defineType loadSchema rawType reply',
-    types: `BatchItem BatchOptions BroadcastOptions ChannelOptions CloseReason Connection Context ErrorCode
+    types: `BatchItem BatchOptions BroadcastOptions ChannelOptions CloseReason Connection ConnectionStats Context ErrorCode
       Failure FailureCode Framing FramingFactory SendOptions Group HandlerOptions Limits ListenOptions Listener Logger MessageClass
       MessageType Middleware Received Reply RequestOptions Route Schema SchemaOptions Server ServerOptions
       ServerStats`,
@@ -64,7 +64,7 @@ test('servers, connections, groups and clients have exactly these members', asyn
     [
       'attach channel connections find group groups handle handleBatch listen shutdown stats stream use',
       `certificate claim close closed destroy drained id key remoteAddress remotePort request send signal startTls
-       state`,
+       state stats`,
       'add broadcast delete has name size',
       'channel close closed destroy drained flush handle reconnect request send startTls stream',
     ].map(words),

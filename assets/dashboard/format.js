@@ -43,3 +43,22 @@ export const clock = (ms) => new Date(ms).toLocaleTimeString('en-GB');
 export function ago(ms) {
   return ms < 2000 ? 'just now' : `${seconds(Math.floor(ms / 1000))} ago`;
 }
+
+export const exact = (value) => plain.format(value);
+
+/** For an age that is known only to the second. */
+export const since = (ms) => (ms < 1000 ? '< 1 s' : seconds(Math.floor(ms / 1000)));
+
+/** Why a connection is paused: a label, its tone, and what it means. */
+export const PAUSES = {
+  connecting: ['Connecting', '', 'Paused: onConnect has not settled.'],
+  tls: ['Starting TLS', '', 'Paused: it is moving to TLS.'],
+  slow_reader: ['Slow reader', 'bad', 'Paused: the peer is behind with reading what it was sent.'],
+  printing: ['Printing', 'warn', "Paused: the server's stdout is full."],
+  time_slice: ['Busy', 'good', 'It has used its share of this turn of the event loop, and goes on in the next.'],
+  channel_full: ['Channel full', 'bad', "Paused: its next message waits for room in its type's channel."],
+  memory: ['No memory', 'bad', 'Paused: it waits for room under maxBufferedBytes.'],
+  answer_order: ['Waiting', 'warn', "Paused: a failed request's answer waits for the replies before it."],
+  order: ['Waiting', 'warn', 'Paused: its next message waits for the handler of an earlier one.'],
+  rate_limit: ['Rate limited', 'warn', 'Paused: it sends more than maxMessagesPerSecond.'],
+};

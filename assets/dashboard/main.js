@@ -1,20 +1,36 @@
 // The page asks for /stats again a second after each answer, so a slow browser asks less and nothing queues for it.
+import { getJson, request } from './api.js';
 import { Chart } from './charts.js';
-import { bytes, clock, compact, count, seconds } from './format.js';
+import { openConnection } from './connection.js';
+import { openList } from './connections.js';
+import { bytes, clock, compact, count, exact, seconds } from './format.js';
 import { Rates, totalCloses } from './rates.js';
-import { rankOf, setText, showCloses, showFailures, showTypes } from './tables.js';
+import {
+  byId,
+  rankOf,
+  setText,
+  showCloses,
+  showFailures,
+  showIncidents,
+  showTasks,
+  showTile,
+  showTypes,
+} from './tables.js';
 
 const POLL_MS = 1000;
-const PATIENCE_MS = 5000;
+const SLOW_MS = 1000;
+const MOST_SLOW = 20;
+/** For this long, a block of the event loop stays on its tile. */
+const BLOCK_SHOWN_MS = 60_000;
 const COLOURS = [0, 1, 2, 3, 4, 5].map((index) => `--series-${index}`);
 const STATES = {
   live: ['Live', 'good'],
+  silent: ['Worker silent', 'bad'],
   unready: ['Not ready', 'warn'],
   disconnected: ['Disconnected', 'bad'],
   locked: ['Locked', ''],
 };
 
-const byId = (id) => document.getElementById(id);
 const rates = new Rates();
 const charts = {
   rate: new Chart(byId('rate-chart'), { format: count, axisFormat: compact }),
@@ -23,13 +39,11 @@ const charts = {
 };
 /** The types that have a line in the charts. */
 const colours = new Map();
+let view = new AbortController();
 let lastAnswer;
+let startTime;
+let serverAheadMs = 0;
 let saveFault = '';
-
-function request(path, signal) {
-  const token = sessionStorage.getItem('token');
-  return fetch(path, { signal, headers: token === null ? {} : { authorization: `Bearer ${token}` } });
-}
 
 function showState(state, notice = '') {
   const [text, tone] = STATES[state];
@@ -38,13 +52,6 @@ function showState(state, notice = '') {
   setText(byId('status'), text);
   setText(byId('notice'), notice);
   byId('notice').hidden = notice === '';
-}
-
-function showTile(id, value, detail, tone = '') {
-  const [, first, second] = byId(id).children;
-  byId(id).dataset.tone = tone;
-  setText(first, value);
-  setText(second, detail);
 }
 
 /** The clogged and the busiest types get the colours, and a type keeps its colour while it is among them. */
@@ -89,36 +96,57 @@ function show(stats) {
   const each = (rate, format = count) => (rate === null ? '–' : `${format(rate)}/s`);
   const toneOf = (value, warn, bad) => (value >= bad ? 'bad' : value >= warn ? 'warn' : '');
   const nearness = (used, limit) => toneOf(limit ? used / limit : 0, 0.8, 1);
-  const processes = stats.processes === 1 ? '' : ` · ${stats.processes} workers`;
-  showState(stats.ready ? 'live' : 'unready', saveFault);
+  const { nats, lost, silentWorkers } = stats;
+  const workers = stats.processes === 1 ? '' : ` · ${stats.processes} workers`;
+  const processes = nats ? ' · NATS worker' : `${workers}${lost.workers > 0 ? ` · ${exact(lost.workers)} lost` : ''}`;
+  Object.assign(document.body.dataset, { manage: stats.manage, nats: nats !== null });
+  serverAheadMs = stats.time - Date.now();
+  // After a restart, an id is some other connection's.
+  if ((startTime ?? stats.startTime) !== stats.startTime && !byId('one').hidden) location.replace('#/connections');
+  startTime = stats.startTime;
+  showState(silentWorkers.length > 0 ? 'silent' : stats.ready ? 'live' : 'unready', saveFault);
   setText(
     byId('about'),
     `${location.host} · up ${seconds(Math.ceil((stats.time - stats.startTime) / 1000))}${processes}`,
   );
 
-  showTile('received', each(now.received), `${compact(stats.received)} in all · ${each(now.bytes, bytes)}`);
-  showTile('failed', each(now.failed), `${compact(stats.failed)} in all`, now.failed > 0 ? 'bad' : '');
+  showTile('received', each(now.received), `${exact(stats.received)} in all · ${each(now.bytes, bytes)}`);
+  showTile(
+    'failed',
+    each(now.failed),
+    `${exact(stats.failed)} in all${lost.messages > 0 ? ` · ${exact(lost.messages)} lost with workers` : ''}`,
+    now.failed > 0 ? 'bad' : '',
+  );
   showTile(
     'pending',
-    count(stats.pending),
+    exact(stats.pending),
     `${bytes(stats.bufferedBytes)} buffered`,
     nearness(stats.bufferedBytes, stats.maxBufferedBytes),
   );
-  const room = stats.maxConnections === null ? '' : `limit ${compact(stats.maxConnections)} · `;
+  const room = stats.maxConnections === null ? '' : `limit ${exact(stats.maxConnections)} · `;
+  const streams =
+    stats.streams > 0 ? ` · ${exact(stats.streams)}\u00a0${stats.streams === 1 ? 'stream' : 'streams'}` : '';
   showTile(
     'connections',
-    count(stats.connections),
-    `${room}${compact(totalCloses(stats))} closed`,
+    exact(stats.connections),
+    `${room}${exact(totalCloses(stats) + lost.connections)} closed${streams}`,
     nearness(stats.connections, stats.maxConnections),
   );
-  showTile('delay', seconds(now.delay), '99th percentile', toneOf(now.delay, 0.1, 1));
+  if (nats) showTile('connections', exact(nats.partitions.length), `${exact(nats.retries)} retries`);
+  setText(byId('connections').firstElementChild, nats ? 'Partitions' : 'Connections');
+  const blocks = stats.blocks.filter(({ time }) => stats.time - time < BLOCK_SHOWN_MS);
+  const delay = blocks.length > 0 ? Math.max(...blocks.map(({ ms }) => ms / 1000)) : now.delay;
+  const delayIs = blocks.length > 0 ? 'the longest in the last minute' : '99th percentile';
+  showTile('delay', seconds(delay), delayIs, toneOf(delay, 0.1, 1));
   showTile('cpu', now.cpu === null ? '–' : `${Math.round(now.cpu * 100)}%`, `${bytes(stats.residentBytes)} resident`);
 
   assignColours(now.types);
   showCharts(stats, now);
-  showTypes(now.types, colours);
-  showFailures(stats);
-  showCloses(stats);
+  showTypes(now.types, colours, nats === null);
+  showFailures('failures', stats.recentFailures, stats.time);
+  showCloses({ closes: { ...stats.closes, ...(lost.connections > 0 && { 'lost with a worker': lost.connections }) } });
+  showIncidents(stats);
+  showSlowTasks(stats);
 }
 
 /** Resolves once a token has been entered. */
@@ -132,19 +160,31 @@ async function askForToken() {
   byId('token').value = '';
 }
 
-async function fetchStats() {
-  try {
-    const response = await request('stats', AbortSignal.timeout(PATIENCE_MS));
-    if (response.status === 401) return { locked: true };
-    if (response.ok) return { stats: await response.json() };
-    return { fault: `The server answered with status ${response.status}` };
-  } catch (error) {
-    return { fault: error.name === 'TimeoutError' ? 'The server is not answering' : 'The server cannot be reached' };
+/** Handlers are listed only while one is slow. */
+async function showSlowTasks({ types }) {
+  const isSlow = Object.values(types).some(({ oldestTaskMs }) => oldestTaskMs >= SLOW_MS);
+  const { data } = isSlow && !byId('overview').hidden ? await getJson('debug/tasks') : {};
+  showTasks('tasks', data?.tasks.filter(({ ageMs }) => ageMs >= SLOW_MS).slice(0, MOST_SLOW) ?? []);
+}
+
+/** Shows the view that the URL's fragment names, and stops the one before it. */
+function showView() {
+  const [, isList, id, search] = /^#\/(connections)(?:\/([\w-]+))?(?:\?(.*))?$/.exec(location.hash) ?? [];
+  const [name, query] = [id ? 'one' : isList ? 'list' : 'overview', new URLSearchParams(search)];
+  view.abort();
+  view = new AbortController();
+  for (const main of document.querySelectorAll('main')) main.hidden = main.id !== name;
+  for (const [index, link] of [...byId('views').children].entries()) {
+    link.ariaCurrent = index === (isList ? 1 : 0) ? 'page' : null;
   }
+  const now = () => Date.now() + serverAheadMs;
+  if (id) openConnection(id, query.get('key'), view.signal, now);
+  else if (isList) openList(query, view.signal, now);
 }
 
 async function poll() {
-  const { stats, locked, fault } = await fetchStats();
+  const { data: stats, status, fault } = await getJson('stats');
+  const locked = status === 401;
   if (locked) await askForToken();
   setTimeout(poll, locked ? 0 : POLL_MS);
   if (stats) {
@@ -155,7 +195,7 @@ async function poll() {
   rates.forget();
   for (const chart of Object.values(charts)) chart.gap();
   const age = lastAnswer === undefined ? '' : ` These figures are from ${clock(lastAnswer)}.`;
-  if (fault) showState('disconnected', `${fault}.${age} Trying again every second.`);
+  if (!locked) showState('disconnected', `${fault}.${age} Trying again every second.`);
 }
 
 /** A link cannot carry the token, so what it leads to is fetched and then handed to the browser. */
@@ -189,7 +229,7 @@ byId('profile').addEventListener('click', async ({ target: button }) => {
   Object.assign(button, { disabled: false, textContent: label });
 });
 
-for (const link of document.querySelectorAll('nav a')) {
+for (const link of document.querySelectorAll('#raw a')) {
   link.addEventListener('click', (event) => {
     if (sessionStorage.getItem('token') === null) return;
     event.preventDefault();
@@ -197,4 +237,6 @@ for (const link of document.querySelectorAll('nav a')) {
   });
 }
 
+addEventListener('hashchange', showView);
+showView();
 poll();

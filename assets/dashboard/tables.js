@@ -1,20 +1,41 @@
 // Names, codes and causes can come from a peer, so they reach the page only as `textContent`.
-import { ago, count, seconds } from './format.js';
+import { ago, count, exact, seconds, since } from './format.js';
 
 /** A handler that has run this long is called stuck. */
 const STUCK_MS = 10_000;
 /** A type is behind once more than this, and more than a second's work, waits outside its channel. */
 const LEAST_BACKLOG = 16;
 
+const HOUR_MS = 3_600_000;
+
+export const byId = (id) => document.getElementById(id);
+
+export const linkTo = (id, key) => `#/connections/${id}${key === null ? '' : `?${new URLSearchParams({ key })}`}`;
+
 /** Leaves equal text alone, so that a selection survives the next update. */
 export function setText(element, text) {
   if (element.textContent !== text) element.textContent = text;
 }
 
+export function showTile(id, value, detail, tone = '') {
+  const [, first, second] = byId(id).children;
+  byId(id).dataset.tone = tone;
+  setText(first, value);
+  setText(second, detail);
+}
+
+function setLink(link, text, href) {
+  setText(link, text);
+  if (href) link.href = href;
+  else link.removeAttribute('href');
+}
+
+const setSender = (link, id, { key, peer }) => setLink(link, key ?? peer, id !== null && linkTo(id, key));
+
 const keys = new WeakMap();
 
 /** Makes `list` hold a row for each item, reusing the row that has the item's key. */
-function showRows(list, templateId, items, keyOf, fill) {
+export function showRows(list, templateId, items, keyOf, fill) {
   const wanted = new Set(items.map(keyOf));
   for (const row of [...list.children]) if (!wanted.has(keys.get(row))) row.remove();
   const rows = new Map(Array.from(list.children, (row) => [keys.get(row), row]));
@@ -24,7 +45,11 @@ function showRows(list, templateId, items, keyOf, fill) {
     fill(row.children, item);
     if (list.children[index] !== row) list.insertBefore(row, list.children[index] ?? null);
   }
-  list.closest('section').querySelector('.empty').hidden = items.length > 0;
+  // A section with nothing to say when it is empty goes away.
+  const section = list.closest('section');
+  const empty = section.querySelector('.empty');
+  if (empty) empty.hidden = items.length > 0;
+  else section.hidden = items.length === 0;
 }
 
 function setBar(bar, share) {
@@ -40,9 +65,21 @@ function setFill(cell, used, limit, fullTone) {
 }
 
 /** The worst thing that is true of a type. A higher rank is listed first. */
-function stateOf({ waiting, queued, capacity, oldestTaskMs, failedRate, handledRate, pending, busy }) {
+function stateOf({
+  waiting,
+  queued,
+  capacity,
+  oldestTaskMs,
+  stalledMs,
+  failedRate,
+  handledRate,
+  pending,
+  busy,
+  streams,
+}) {
   // A message that waits for an earlier one of its connection is in no channel, so a slow type can leave its own empty.
   const isBehind = pending - queued - busy > Math.max(LEAST_BACKLOG, handledRate);
+  if (stalledMs >= STUCK_MS) return { rank: 3, tone: 'bad', text: `Stuck loop, ${since(stalledMs)}` };
   if (waiting > 0) return { rank: 3, tone: 'bad', text: `Full, ${count(waiting)} paused` };
   if (queued > 0 && queued >= (capacity ?? Infinity)) return { rank: 3, tone: 'bad', text: 'Full' };
   if (oldestTaskMs >= STUCK_MS) return { rank: 2, tone: 'bad', text: 'Stuck task' };
@@ -50,29 +87,31 @@ function stateOf({ waiting, queued, capacity, oldestTaskMs, failedRate, handledR
   if (isBehind && busy > 0) return { rank: 1, tone: 'warn', text: 'Backed up' };
   if (isBehind) return { rank: 0, tone: '', text: 'Waiting its turn' };
   if (failedRate > handledRate / 20) return { rank: 0, tone: 'warn', text: 'Failing' };
+  if (streams > 0) return { rank: 0, tone: 'good', text: `Streaming, ${exact(streams)} open` };
   if (handledRate > 0) return { rank: 0, tone: 'good', text: 'Flowing' };
   return { rank: 0, tone: '', text: pending > 0 ? 'Working' : 'Idle' };
 }
 
 export const rankOf = (type) => stateOf(type).rank;
 
-export function showTypes(types, colours) {
+export function showTypes(types, colours, hasConnections) {
   const sorted = types.toSorted((a, b) => rankOf(b) - rankOf(a));
   document.querySelector('#types table').hidden = types.length === 0;
   const fill = ([name, state, channel, tasks, ...figures], type) => {
     const colour = colours.get(type.name);
     name.firstElementChild.style.setProperty('--swatch', colour ? `var(${colour})` : '');
     setText(name.lastElementChild, type.name);
-    const { tone, text } = stateOf(type);
+    const { rank, tone, text } = stateOf(type);
     state.dataset.tone = tone;
-    setText(state.firstElementChild, text);
+    const senders = `#/connections?${new URLSearchParams({ type: type.name, sort: 'backlog' })}`;
+    setLink(state.firstElementChild, text, hasConnections && rank > 0 && senders);
+    name.title = `${exact(type.received)} received, ${exact(type.handled)} handled, ${exact(type.failed)} failed`;
     setFill(channel, type.queued, type.capacity, 'bad');
     setFill(tasks, type.busy, type.concurrency, 'warn');
-    // An age is known only to the second.
-    const oldest =
-      type.busy === 0 ? '–' : type.oldestTaskMs < 1000 ? '< 1 s' : seconds(Math.floor(type.oldestTaskMs / 1000));
+    const oldest = type.busy === 0 ? '–' : since(type.oldestTaskMs);
     const texts = [
-      ...[type.pending, type.handledRate, type.failedRate].map(count),
+      exact(type.pending),
+      ...[type.handledRate, type.failedRate].map(count),
       ...[type.median, type.p99].map(seconds),
       oldest,
     ];
@@ -81,25 +120,75 @@ export function showTypes(types, colours) {
   showRows(document.querySelector('#types tbody'), 'type-row', sorted, (type) => type.name, fill);
 }
 
-export function showFailures({ recentFailures, time: now }) {
-  const keyOf = ({ kind, type, code }) => JSON.stringify([kind, type, code]);
+export function showFailures(sectionId, recentFailures, now) {
+  const keyOf = ({ kind, type, code, key, peer }) =>
+    JSON.stringify([kind, type, code, key, key ?? peer.replace(/:\d+$/, '')]);
   // Kinds that are happening now keep a fixed order, or they would swap places under the reader every second.
   const ageOf = ({ time }) => Math.max(5000, now - time);
   const sorted = recentFailures.toSorted((a, b) => ageOf(a) - ageOf(b) || keyOf(b).localeCompare(keyOf(a)));
   showRows(
-    document.querySelector('#failures ul'),
+    byId(sectionId).querySelector('ul'),
     'failure-row',
     sorted,
     keyOf,
-    ([code, what, meta, cause], failure) => {
+    ([code, what, sender, meta, cause], failure) => {
       const isClose = failure.kind === 'connection';
       code.dataset.tone = now - failure.time > 60_000 ? '' : isClose ? 'warn' : 'bad';
       setText(code, failure.code);
       setText(what, isClose ? 'connection closed' : (failure.type ?? 'unknown type'));
-      const times = failure.count === 1 ? 'once' : `${count(failure.count)} times`;
-      setText(meta, `${times} · ${failure.peer} · ${ago(now - failure.time)}`);
+      const times = failure.count === 1 ? 'once' : `${exact(failure.count)} times`;
+      setSender(sender, failure.connectionId, failure);
+      setText(meta, [times, failure.key !== null && failure.peer, ago(now - failure.time)].filter(Boolean).join(' · '));
       setText(cause, failure.cause);
     },
+  );
+}
+
+export function showTasks(sectionId, tasks) {
+  const fill = ([age, type, sender, meta], [, task]) => {
+    age.dataset.tone = task.overdue || task.ageMs >= STUCK_MS ? 'bad' : '';
+    setText(age, since(task.ageMs));
+    setText(type, task.type);
+    setSender(sender, task.connectionId, task.connection);
+    const notes = [
+      task.messages > 1 && `a batch of ${exact(task.messages)}`,
+      task.overdue && 'its message has failed',
+      task.connection.key !== null && task.connection.peer,
+      task.worker && `worker ${task.worker}`,
+    ];
+    setText(meta, notes.filter(Boolean).join(' · '));
+  };
+  showRows(byId(sectionId).querySelector('ul'), 'task-row', [...tasks.entries()], ([index]) => index, fill);
+}
+
+export function showIncidents({ silentWorkers, blocks, lost, time: now }) {
+  const silent = silentWorkers.map(({ worker, ms }) => ({
+    label: 'Silent',
+    text: `Worker ${worker} has not answered for ${since(ms)}. A handler may be blocking it, and its figures are that old.`,
+  }));
+  const blocked = blocks.map(({ time, ms, worker }) => ({
+    time,
+    label: 'Blocked',
+    text: `The event loop${worker === null ? '' : ` of worker ${worker}`} did not turn for ${seconds(ms / 1000)}.`,
+  }));
+  const ended = lost.recent.map(({ time, worker, how, connections, messages }) => ({
+    time,
+    label: 'Lost',
+    text: `Worker ${worker} ended (${how}). Connections lost: ${exact(connections)}. Unfinished messages: ${exact(messages)}.`,
+  }));
+  const past = [...blocked, ...ended].filter(({ time }) => now - time < HOUR_MS).sort((a, b) => b.time - a.time);
+  const fill = ([tag, what, meta], [, { label, text, time = now }]) => {
+    tag.dataset.tone = now - time > 60_000 ? '' : 'bad';
+    setText(tag, label);
+    setText(what, text);
+    setText(meta, ago(now - time));
+  };
+  showRows(
+    byId('incidents').querySelector('ul'),
+    'incident-row',
+    [...[...silent, ...past].entries()],
+    ([at]) => at,
+    fill,
   );
 }
 
@@ -108,7 +197,7 @@ export function showCloses({ closes }) {
   const fill = ([name, bar, total], [reason, times]) => {
     setText(name, reason);
     setBar(bar, times / sorted[0][1]);
-    setText(total, count(times));
+    setText(total, exact(times));
   };
   showRows(document.querySelector('#closes ul'), 'close-row', sorted, ([reason]) => reason, fill);
 }

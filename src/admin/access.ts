@@ -41,7 +41,9 @@ export class Access {
     this.#exposed = host !== undefined && !isLoopback(host);
     if (token === undefined && (this.#exposed || allowedHosts.length > 0)) {
       const what = this.#exposed ? `listen on ${host}` : 'answer to allowedHosts';
-      refuse(`the admin server needs a token to ${what}; give one, or keep it to loopback`);
+      refuse(
+        `the admin server needs a token to ${what}; give one (--admin-token-file or TAGWIRE_ADMIN_TOKEN), or keep it to loopback`,
+      );
     }
     this.#token = token === undefined ? undefined : digest(token);
     const own = this.#exposed ? [host as string, hostname()] : [];

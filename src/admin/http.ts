@@ -1,9 +1,13 @@
 import { createServer } from 'node:http';
 import type { AddressInfo, Socket } from 'node:net';
+import { pipeline } from 'node:stream/promises';
 import { checkKeys, ignore, TagwireError } from '../errors.js';
 import { addressOf } from '../platform/node/address.js';
 import { bind } from '../platform/node/bind.js';
-import { Access } from './access.js';
+import { readOpening } from '../server/opening.js';
+import { parseProxyHeader } from '../server/proxy-header.js';
+import { opensWith, PROXY_V1, PROXY_V2 } from '../wire/diagnose.js';
+import { Access, refuse } from './access.js';
 import { missingAssets } from './assets.js';
 import { Router } from './routes.js';
 import type { Source } from './snapshot.js';
@@ -18,6 +22,8 @@ export interface AdminOptions {
   token?: string | undefined;
   /** Further DNS names that clients reach it by. It needs a `token`. */
   allowedHosts?: readonly string[] | undefined;
+  /** Lets whoever may see the dashboard also read a connection's messages, and close it. Off by default. */
+  manage?: boolean | undefined;
 }
 
 /** A running admin server. */
@@ -39,14 +45,23 @@ const HEADERS = {
   'x-content-type-options': 'nosniff',
 };
 
+/** A balancer that sends PROXY headers sends one with its health checks too. What it says is not used. */
+function skipProxyHeader(bytes: Buffer): { size: number } | undefined {
+  return opensWith(bytes, PROXY_V1) === false && opensWith(bytes, PROXY_V2) === false
+    ? { size: 0 }
+    : parseProxyHeader(bytes);
+}
+
 /** Serves the admin routes from a source, which may be one probe or the sum of many. */
 export async function serveAdmin(source: Source, options: AdminOptions = {}): Promise<Admin> {
   if (typeof options !== 'object' || options === null) {
     throw new TagwireError('bad_option', 'startAdmin takes an object of options, such as { port: 9998 }');
   }
-  checkKeys(options, ['port', 'host', 'token', 'allowedHosts'], 'startAdmin');
+  checkKeys(options, ['port', 'host', 'token', 'allowedHosts', 'manage'], 'startAdmin');
+  const { manage = false } = options;
+  if (typeof manage !== 'boolean') refuse('manage must be true or false');
   const address = addressOf({ host: options.host, port: options.port ?? DEFAULT_PORT });
-  const router = new Router(source, new Access(address.host, options.token, options.allowedHosts));
+  const router = new Router(source, new Access(address.host, options.token, options.allowedHosts), manage);
   const sockets = new Sockets();
 
   // `bind` listens on both loopback addresses. A server that is handed its sockets has no deadlines but those of `Sockets`.
@@ -55,19 +70,24 @@ export async function serveAdmin(source: Source, options: AdminOptions = {}): Pr
     response.once('close', () => gone.abort());
     sockets.answering(request.socket);
     const { status, type, body, headers } = await router.answer(request, gone.signal);
+    const isWhole = typeof body === 'string' || Buffer.isBuffer(body);
+    const length = isWhole && { 'content-length': Buffer.byteLength(body) };
+    response.writeHead(status, { ...HEADERS, ...headers, 'content-type': type, ...length });
+    if (isWhole) response.end(body);
+    // It fails when the reader leaves, which is how a tail usually ends.
+    else await pipeline(body, response).catch(ignore);
     sockets.waiting(request.socket);
-    response.writeHead(status, {
-      ...HEADERS,
-      ...headers,
-      'content-type': type,
-      'content-length': Buffer.byteLength(body),
-    });
-    response.end(body);
   });
 
   const accept = (socket: Socket): void => {
-    http.emit('connection', socket);
-    sockets.add(socket);
+    sockets.add(socket.on('error', ignore));
+    readOpening(socket, skipProxyHeader).then(
+      () => {
+        http.emit('connection', socket);
+        socket.resume();
+      },
+      () => socket.destroy(),
+    );
   };
 
   const listeners = await bind(address, accept).catch(({ message, cause }: TagwireError) => {

@@ -4,8 +4,14 @@ import { Probe } from './probe.js';
 
 export type { Admin, AdminOptions };
 
-/** Serves a server's dashboard, metrics, health checks, running tasks and CPU profiles over HTTP. */
-export async function startAdmin(server: Server, options: AdminOptions = {}): Promise<Admin> {
+/** A worker from `connectWorker`. */
+interface NatsWorker {
+  start(): Promise<void>;
+  replayDeadLetters(): Promise<number>;
+}
+
+/** Serves the dashboard, metrics, health checks, connections and CPU profiles of a server or a NATS worker. */
+export async function startAdmin(server: Server | NatsWorker, options: AdminOptions = {}): Promise<Admin> {
   const probe = new Probe(server);
   try {
     const { port, close } = await serveAdmin(probe, options);

@@ -104,7 +104,8 @@ export function renderMetrics(snapshot: Snapshot): Promise<string> {
   const types = Object.entries(snapshot.types);
   const byType = (key: Exclude<keyof TypeSnapshot, 'failures' | 'handlerTime'>): Sample[] =>
     types.map(([type, stats]) => ({ labels: { type }, value: stats[key] }));
-  const oldest = types.map(([type, stats]) => ({ labels: { type }, value: stats.oldestTaskMs / 1000 }));
+  const seconds = (key: 'oldestTaskMs' | 'stalledMs'): Sample[] =>
+    types.map(([type, stats]) => ({ labels: { type }, value: stats[key] / 1000 }));
   const counted = (key: Exclude<keyof Counts, 'failures'>): Sample[] => [
     ...byType(key),
     { labels: { type: UNKNOWN }, value: snapshot.unknown[key] },
@@ -125,9 +126,10 @@ export function renderMetrics(snapshot: Snapshot): Promise<string> {
     gauge('tagwire_channel_depth', 'Messages in the channel.', byType('queued')),
     gauge('tagwire_channel_capacity', 'Messages that the channel can hold.', byType('capacity')),
     gauge('tagwire_channel_waiting_connections', 'Connections paused until the channel has room.', byType('waiting')),
+    gauge('tagwire_channel_stalled_seconds', "How long a channel's loop has taken nothing.", seconds('stalledMs')),
     gauge('tagwire_tasks_busy', 'Handlers running.', byType('busy')),
     gauge('tagwire_tasks_limit', 'Handlers that may run at once.', byType('concurrency')),
-    gauge('tagwire_oldest_task_age_seconds', 'Age of the longest-running handler.', oldest),
+    gauge('tagwire_oldest_task_age_seconds', 'Age of the longest-running handler.', seconds('oldestTaskMs')),
     histogram(
       'tagwire_handler_duration_seconds',
       'Time in a handler, estimated from samples.',
@@ -144,6 +146,13 @@ export function renderMetrics(snapshot: Snapshot): Promise<string> {
     gauge('tagwire_buffered_limit_bytes', 'The maxBufferedBytes limit.', snapshot.maxBufferedBytes),
     gauge('tagwire_unsent_bytes', 'Bytes that peers have yet to take.', snapshot.unsentBytes),
     histogram('tagwire_event_loop_delay_seconds', 'How late a 50 ms timer fires.', [[{}, snapshot.eventLoopDelay]]),
+    counter('tagwire_event_loop_blocked_seconds_total', 'Time in delays of 500 ms or more.', snapshot.blockedSeconds),
+    gauge('tagwire_workers_silent', 'Workers that do not answer the primary.', snapshot.silentWorkers.length),
+    counter('tagwire_workers_lost_total', 'Workers that ended without draining.', snapshot.lost.workers),
+    counter('tagwire_lost_connections_total', 'Connections that lost workers had.', snapshot.lost.connections),
+    counter('tagwire_lost_messages_total', 'Messages that lost workers had not finished.', snapshot.lost.messages),
+    counter('tagwire_nats_retries_total', "A NATS worker's further attempts.", snapshot.nats?.retries ?? []),
+    gauge('tagwire_nats_partitions', 'Partitions that a NATS worker has.', snapshot.nats?.partitions.length ?? []),
     gauge('tagwire_ready', '1 until shutdown begins.', Number(snapshot.ready)),
     gauge('tagwire_processes', 'Serving processes in these sums.', snapshot.processes),
     counter('process_cpu_seconds_total', 'User and system CPU time.', snapshot.cpuSeconds),

@@ -1,117 +1,187 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { ChannelConsumer } from '../dispatch/channel-consumer.js';
 import { type Delivery, FLAGS } from '../dispatch/delivery.js';
 import type { Task } from '../dispatch/running.js';
 import { countsOf } from '../dispatch/stats.js';
-import { printable, TagwireError } from '../errors.js';
+import { type Peer, WATCH, type Watched } from '../dispatch/watched.js';
+import { TagwireError } from '../errors.js';
 import type { MessageType } from '../schema/message-type.js';
-import { type Connection, type Origin, peerOf } from '../server/connection.js';
-import type { Observer, ServerCore } from '../server/core.js';
+import { Connection, logFieldsOf, peerOf } from '../server/connection.js';
+import type { ServerCore } from '../server/core.js';
 import { Server } from '../server/server.js';
-import { emptyHistogram, observe } from './histogram.js';
+import { Connections } from './connections.js';
+import { clip, firstOf } from './describe.js';
+import { FailureLog } from './failures.js';
+import { Pulse } from './pulse.js';
 import { Sampler } from './sampler.js';
 import {
-  failureKey,
-  MOST_FAILURES,
+  type ConnectionDetail,
+  type ConnectionId,
+  type ConnectionList,
+  type ConnectionQuery,
+  type ConnectionRequest,
   MOST_TASKS,
+  NO_LOSSES,
   type ProfileRequest,
   type RecentFailure,
+  type RunningTask,
   type Snapshot,
   type Source,
+  type TailPart,
+  type TailRequest,
   type TaskList,
   type TypeSnapshot,
 } from './snapshot.js';
+import { Tail } from './tail.js';
 
 const { FAILED } = FLAGS;
 
-const PULSE_MS = 50;
-const LONGEST_TEXT = 500;
+/** Of one connection's groups, and of its tasks. */
+const MOST_LISTED = 100;
 
-const probed = new WeakSet<Server>();
+const probed = new WeakSet<object>();
 
 const finite = (limit: number): number | null => (limit < Infinity ? limit : null);
-const firstOf = ({ work }: Task): Delivery => (Array.isArray(work) ? work[0] : work);
 const typeNameOf = (task: Task): string => (firstOf(task).consumer.type as MessageType).typeName;
 const ageOf = ({ startedAt }: Task): number => Math.round(performance.now() - startedAt);
-const clip = (text: string): string => (text.length > LONGEST_TEXT ? `${text.slice(0, LONGEST_TEXT)}…` : text);
+const keyOf = ({ key }: Peer): string | null => (key === undefined ? null : clip(key));
 
-/** Watches one server in this process until it is closed. It does not keep the process alive. */
+function watchedOf(core: ServerCore): Watched {
+  const { dispatcher, observers } = core;
+  const senderOf = ({ inbox }: Delivery): Peer => inbox.connection as Connection;
+  return { dispatcher, observers, senderOf, isReady: () => !core.shuttingDown };
+}
+
+/** Watches one server or NATS worker in this process until it is closed. It does not keep the process alive. */
 export class Probe implements Source {
-  readonly #server: Server;
-  readonly #core: ServerCore;
+  readonly #watched: Watched;
+  /** A NATS worker has neither. */
+  readonly #core: ServerCore | undefined;
+  readonly #connections: Connections | undefined;
   readonly #samplers = new Map<string, Sampler>();
-  readonly #delay = emptyHistogram();
-  /** One entry for each kind, so that a flood of one does not wash out the rest. The newest is last. */
-  readonly #failures = new Map<string, RecentFailure>();
-  readonly #timer: NodeJS.Timeout;
-  #lastPulse = performance.now();
-  #lastSecond = this.#lastPulse;
+  readonly #failures = new FailureLog();
+  readonly #tails = new Map<number, Tail>();
+  /** For each `server.channel` with messages in it: since when its loop has taken none. */
+  readonly #stalls = new Map<string, { handled: number; since: number }>();
+  readonly #pulse: Pulse;
 
-  readonly #observer: Observer = {
-    failed: ({ type, code, error, connection }) =>
-      this.#note('message', type?.typeName ?? null, code, error, connection),
-    closed: (origin, reason, error) => {
+  readonly #observer = {
+    failed: (failure: { type: MessageType | undefined; code: string; error: Error; connection: Peer }) =>
+      this.#note('message', failure.type?.typeName ?? null, failure.code, failure.error, failure.connection),
+    closed: (origin: Peer, reason: string, error: Error | undefined) => {
       // A reset between frames is how health checks and phones leave.
       const ordinary = error === undefined || (reason === 'reset' && !(error instanceof TagwireError));
       if (!ordinary) this.#note('connection', null, reason, error, origin);
     },
   };
 
-  constructor(server: Server) {
-    this.#server = server;
-    this.#core = Server.coreOf(server);
-    if (probed.has(server)) {
-      throw new TagwireError('bad_option', 'this server already has an admin server; close that one first');
+  /** `idPrefix` is for a cluster's worker. */
+  constructor(subject: object, idPrefix = '') {
+    const worker = (subject as { [WATCH]?(): Watched } | undefined)?.[WATCH]?.();
+    this.#core = worker === undefined ? Server.coreOf(subject as Server) : undefined;
+    this.#watched = worker ?? watchedOf(this.#core as ServerCore);
+    this.#connections = this.#core && new Connections(this.#core, idPrefix);
+    const { dispatcher, observers } = this.#watched;
+    if (probed.has(dispatcher)) {
+      const what = worker === undefined ? 'server' : 'worker';
+      throw new TagwireError('bad_option', `this ${what} already has an admin server; close that one first`);
     }
-    probed.add(server);
-    this.#core.observers.add(this.#observer);
-    this.#core.dispatcher.instrument((type, handler) => this.#samplerOf(type.typeName).wrap(handler));
-    this.#timer = setInterval(() => this.#pulse(), PULSE_MS).unref();
+    probed.add(dispatcher);
+    observers.add(this.#observer);
+    dispatcher.measure((type, handler) => this.#samplerOf(type.typeName).wrap(handler));
+    this.#pulse = new Pulse(() => this.#eachSecond());
   }
 
   snapshot(): Snapshot {
-    const { dispatcher, limits, shuttingDown } = this.#core;
-    const { types, ...totals } = this.#server.stats();
+    const [core, { dispatcher, isReady, natsStats }] = [this.#core, this.#watched];
+    const { types, ...totals } = dispatcher.stats();
     const oldest = new Map<string, number>();
     for (const task of dispatcher.tasks()) if (!oldest.has(typeNameOf(task))) oldest.set(typeNameOf(task), ageOf(task));
     const described = Object.entries(types).map(([name, stats]): [string, TypeSnapshot] => {
       const { counts, sum } = this.#samplerOf(name).histogram;
       const bounds = { capacity: finite(stats.capacity), concurrency: finite(stats.concurrency) };
       const handlerTime = { counts: [...counts], sum };
-      return [name, { ...stats, ...bounds, oldestTaskMs: oldest.get(name) ?? 0, handlerTime }];
+      const stall = this.#stalls.get(name);
+      const stalledMs = stall?.handled === stats.handled ? Math.round(performance.now() - stall.since) : 0;
+      return [name, { ...stats, ...bounds, oldestTaskMs: oldest.get(name) ?? 0, stalledMs, handlerTime }];
     });
     const { user, system } = process.cpuUsage();
     return {
-      ready: !shuttingDown,
+      ready: isReady(),
       processes: 1,
       time: Date.now(),
       startTime: Math.round(performance.timeOrigin),
       ...totals,
-      maxConnections: finite(limits.maxConnections),
-      maxBufferedBytes: finite(limits.maxBufferedBytes),
+      connections: core?.links.size ?? 0,
+      closes: core?.closes.toObject() ?? {},
+      bufferedBytes: dispatcher.budget.used,
+      unsentBytes: core?.outputs.unsent ?? 0,
+      maxConnections: finite(core?.limits.maxConnections ?? Infinity),
+      maxBufferedBytes: finite(dispatcher.maxBufferedBytes),
       types: Object.fromEntries(described),
       unknown: countsOf([dispatcher.unknownTypes]),
-      eventLoopDelay: { counts: [...this.#delay.counts], sum: this.#delay.sum },
+      ...this.#pulse.read(),
       cpuSeconds: (user + system) / 1e6,
       residentBytes: process.memoryUsage.rss(),
-      recentFailures: [...this.#failures.values()].reverse().map((each) => ({ ...each, cause: printable(each.cause) })),
+      recentFailures: this.#failures.list(),
+      silentWorkers: [],
+      lost: NO_LOSSES,
+      nats: natsStats?.() ?? null,
     };
   }
 
   tasks(): TaskList {
-    const all = this.#core.dispatcher.tasks().sort((a, b) => a.startedAt - b.startedAt);
-    const tasks = all.slice(0, MOST_TASKS).map((task) => {
-      const { inbox, state } = firstOf(task);
-      const connection = inbox.connection as Connection;
-      const { id, key } = connection;
-      return {
-        type: typeNameOf(task),
-        ageMs: ageOf(task),
-        connection: { id, peer: peerOf(connection), key: key === undefined ? null : clip(key) },
-        messages: Array.isArray(task.work) ? task.work.length : 1,
-        overdue: (state & FAILED) !== 0,
-      };
+    const all = this.#tasksByAge();
+    return { total: all.length, tasks: all.slice(0, MOST_TASKS).map((task) => this.#describe(task, firstOf(task))) };
+  }
+
+  async connections(query: ConnectionQuery): Promise<ConnectionList> {
+    return (await this.#connections?.search(query)) ?? { total: 0, connections: [] };
+  }
+
+  async connection(id: string): Promise<ConnectionDetail | null> {
+    const link = await this.#connections?.find(id);
+    if (link === undefined) return null;
+    const row = (this.#connections as Connections).rowOf(link);
+    const tasks = this.#tasksByAge().flatMap((task) => {
+      const own = [task.work].flat().find(({ inbox }) => inbox === link.inbox);
+      return own === undefined ? [] : this.#describe(task, own);
     });
-    return { total: all.length, tasks };
+    return {
+      ...row,
+      phase: link.lifecycle.phase,
+      groups: link.endpoint.registry.groupsOf(link).slice(0, MOST_LISTED).map(clip),
+      tasks: tasks.slice(0, MOST_LISTED),
+      recentFailures: this.#failures.of(row.id),
+    };
+  }
+
+  async closeConnection({ id, by }: ConnectionRequest): Promise<boolean> {
+    const link = await this.#connections?.find(id);
+    if (link === undefined) return false;
+    link.endpoint.log.logger.warn({ ...logFieldsOf(link.connection), by }, 'an operator closed the connection');
+    link.connection.close('operator');
+    return true;
+  }
+
+  async startTail({ id, by, tail }: TailRequest): Promise<boolean> {
+    const link = await this.#connections?.find(id);
+    if (link === undefined) return false;
+    link.endpoint.log.logger.info(
+      { ...logFieldsOf(link.connection), by },
+      "an operator watches the connection's messages",
+    );
+    this.#tails.set(tail, new Tail(link));
+    return true;
+  }
+
+  readTail({ tail }: TailRequest): TailPart {
+    return this.#tails.get(tail)?.take() ?? { messages: [], skipped: 0, closed: 'shutdown' };
+  }
+
+  endTail({ tail }: TailRequest): void {
+    this.#tails.get(tail)?.close();
+    this.#tails.delete(tail);
   }
 
   /** Profiles this whole process, through an inspector session that opens no port. */
@@ -130,10 +200,31 @@ export class Probe implements Source {
   }
 
   close(): void {
-    if (!this.#core.observers.delete(this.#observer)) return;
-    clearInterval(this.#timer);
-    this.#core.dispatcher.instrument(undefined);
-    probed.delete(this.#server);
+    const { dispatcher, observers } = this.#watched;
+    if (!observers.delete(this.#observer)) return;
+    this.#pulse.stop();
+    dispatcher.measure(undefined);
+    probed.delete(dispatcher);
+  }
+
+  #tasksByAge(): Task[] {
+    return this.#watched.dispatcher.tasks().sort((a, b) => a.startedAt - b.startedAt);
+  }
+
+  #idOf(sender: Peer): ConnectionId | null {
+    return sender instanceof Connection ? (this.#connections as Connections).idOf(sender) : null;
+  }
+
+  #describe(task: Task, delivery: Delivery): RunningTask {
+    const sender = this.#watched.senderOf(delivery);
+    return {
+      type: typeNameOf(task),
+      ageMs: ageOf(task),
+      connection: { id: (sender as Connection).id, peer: peerOf(sender), key: keyOf(sender) },
+      connectionId: this.#idOf(sender),
+      messages: Array.isArray(task.work) ? task.work.length : 1,
+      overdue: (delivery.state & FAILED) !== 0,
+    };
   }
 
   #samplerOf(typeName: string): Sampler {
@@ -142,25 +233,31 @@ export class Probe implements Source {
     return sampler;
   }
 
-  /** Node's own delay monitor gives percentiles, which cannot be summed over processes; a timer's lateness can. */
-  #pulse(): void {
-    const now = performance.now();
-    observe(this.#delay, Math.max(0, now - this.#lastPulse - PULSE_MS) / 1000, 1);
-    this.#lastPulse = now;
-    if (now - this.#lastSecond < 1000) return;
-    this.#lastSecond = now;
+  #eachSecond(): void {
+    const { dispatcher } = this.#watched;
     for (const sampler of this.#samplers.values()) sampler.restart();
     // A task with no timeout gets its start time when it is first listed.
-    this.#core.dispatcher.tasks();
+    dispatcher.tasks();
+    for (const { typeName } of dispatcher.types) {
+      const consumer = dispatcher.find(typeName);
+      if (!(consumer instanceof ChannelConsumer) || consumer.depth === 0) this.#stalls.delete(typeName);
+      else if (this.#stalls.get(typeName)?.handled !== consumer.handled) {
+        this.#stalls.set(typeName, { handled: consumer.handled, since: performance.now() });
+      }
+    }
   }
 
-  #note(kind: RecentFailure['kind'], type: string | null, fullCode: string, error: Error, origin: Origin): void {
-    const code = clip(String(fullCode));
-    const key = failureKey(kind, type, code);
-    const count = (this.#failures.get(key)?.count ?? 0) + 1;
-    const cause = clip(String(error.message));
-    this.#failures.delete(key);
-    this.#failures.set(key, { kind, code, type, cause, peer: peerOf(origin), time: Date.now(), count });
-    if (this.#failures.size > MOST_FAILURES) this.#failures.delete(this.#failures.keys().next().value as string);
+  #note(kind: RecentFailure['kind'], type: string | null, code: string, error: Error, sender: Peer): void {
+    this.#failures.add({
+      kind,
+      code: clip(String(code)),
+      type,
+      cause: clip(String(error.message)),
+      key: keyOf(sender),
+      peer: peerOf(sender),
+      connectionId: this.#idOf(sender),
+      time: Date.now(),
+      count: 1,
+    });
   }
 }

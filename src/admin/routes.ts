@@ -1,29 +1,15 @@
 import type { IncomingMessage } from 'node:http';
 import { suggest, TagwireError, toError } from '../errors.js';
+import { peerOf } from '../server/connection.js';
 import { type Access, isCrossSite, refuse } from './access.js';
+import { type Answer, JSON_TYPE, json, type Route, text } from './answers.js';
 import { ASSET_NAMES, readAsset } from './assets.js';
+import { ConnectionRoutes } from './connection-routes.js';
 import { BOUNDS } from './histogram.js';
 import { METRICS_TYPE, renderMetrics } from './metrics.js';
 import type { ProfileRequest, Source } from './snapshot.js';
 
-export interface Answer {
-  status: number;
-  type: string;
-  body: string | Buffer;
-  headers?: Record<string, string>;
-}
-
-type Route = (query: URLSearchParams, signal: AbortSignal) => Answer | Promise<Answer>;
-
 const LONGEST_PROFILE_SECONDS = 300;
-const JSON_TYPE = 'application/json; charset=utf-8';
-
-const text = (status: number, line: string): Answer => ({
-  status,
-  type: 'text/plain; charset=utf-8',
-  body: `${line}\n`,
-});
-const json = (value: object): Answer => ({ status: 200, type: JSON_TYPE, body: `${JSON.stringify(value)}\n` });
 
 const file = async (name: string): Promise<Answer> => ({ status: 200, ...(await readAsset(name)) });
 
@@ -45,6 +31,8 @@ function profileRequestOf(query: URLSearchParams): ProfileRequest {
 export class Router {
   readonly #source: Source;
   readonly #access: Access;
+  readonly #manage: boolean;
+  readonly #connections: ConnectionRoutes;
   #profiling = false;
 
   /** These tell nothing about the traffic, and are asked for by balancers and browsers that cannot send a token. */
@@ -60,12 +48,14 @@ export class Router {
       '/metrics',
       async () => ({ status: 200, type: METRICS_TYPE, body: await renderMetrics(await this.#source.snapshot()) }),
     ],
-    ['/stats', async () => json({ ...(await this.#source.snapshot()), bucketSeconds: BOUNDS })],
+    ['/stats', async () => json({ ...(await this.#source.snapshot()), bucketSeconds: BOUNDS, manage: this.#manage })],
     ['/debug/tasks', async () => json(await this.#source.tasks())],
     ['/debug/profile', (query, signal) => this.#profile(profileRequestOf(query), signal)],
   ]);
 
-  constructor(source: Source, access: Access) {
+  constructor(source: Source, access: Access, manage: boolean) {
+    this.#manage = manage;
+    this.#connections = new ConnectionRoutes(source, manage);
     this.#source = source;
     this.#access = access;
   }
@@ -80,7 +70,7 @@ export class Router {
     }
   }
 
-  async #route({ url = '/', method = 'GET', headers }: IncomingMessage, signal: AbortSignal): Promise<Answer> {
+  async #route({ url = '/', method = 'GET', headers, socket }: IncomingMessage, signal: AbortSignal): Promise<Answer> {
     const [, path, query] = /^([^?]*)(.*)$/s.exec(url) as string[];
     if (!this.#access.knowsHost(headers)) {
       return text(403, "the Host header is not this server's; use its address, or add the name to allowedHosts");
@@ -88,14 +78,17 @@ export class Router {
     // Another site may link to the dashboard, which it can neither read nor frame.
     if (path !== '/' && isCrossSite(headers)) return text(403, 'requests from other sites are refused');
 
-    const route = this.#open.get(path) ?? this.#guarded.get(path);
+    const special = this.#connections.find(path);
+    const route = special?.route ?? this.#open.get(path) ?? this.#guarded.get(path);
     if (route === undefined) {
-      const paths = ['/healthz', '/readyz', ...this.#guarded.keys()];
+      const paths = ['/healthz', '/readyz', ...this.#guarded.keys(), '/connections'];
       return text(404, `there is no such page${suggest(path, paths) || `; try ${paths.join(', ')}`}`);
     }
-    const methods = path === '/debug/profile' ? ['GET'] : ['GET', 'HEAD'];
-    if (!methods.includes(method)) return { ...text(405, 'use GET'), headers: { allow: methods.join(', ') } };
-    if (this.#open.has(path) || this.#access.hasToken(headers)) return route(new URLSearchParams(query), signal);
+    const methods = special?.methods ?? (path === '/debug/profile' ? ['GET'] : ['GET', 'HEAD']);
+    if (!methods.includes(method)) return { ...text(405, `use ${methods[0]}`), headers: { allow: methods.join(', ') } };
+    if (this.#open.has(path) || this.#access.hasToken(headers)) {
+      return route(new URLSearchParams(query), signal, peerOf(socket));
+    }
 
     // The page holds no data, and asks for the token itself.
     const refusal =

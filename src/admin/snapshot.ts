@@ -1,5 +1,7 @@
 // What passes between a probe and the HTTP side. All of it survives JSON, so a limit that is off is null.
 import type { Counts, TypeStats } from '../dispatch/stats.js';
+import type { JsonValue } from '../schema/message-type.js';
+import type { ConnectionStats } from '../server/activity.js';
 import type { ServerStats } from '../server/server.js';
 import type { Histogram } from './histogram.js';
 
@@ -8,22 +10,47 @@ export interface TypeSnapshot extends Omit<TypeStats, 'capacity' | 'concurrency'
   concurrency: number | null;
   /** The age of the longest-running handler, or 0. */
   oldestTaskMs: number;
+  /** For a type read from `server.channel`: how long its loop has taken nothing although messages wait. */
+  stalledMs: number;
   /** Estimated from samples. A batch is one call, and a type read from `server.channel` has none. */
   handlerTime: Histogram;
 }
 
-/** The latest failure with one code and type, or the latest connection that was closed for one fault. */
+/** `connection.id`; in a cluster, with the process before it, as in `w2-17`. */
+export type ConnectionId = number | string;
+
+/** One sender's latest failure with one code and type, or its latest connection that was closed for one fault. */
 export interface RecentFailure {
   kind: 'message' | 'connection';
   code: string;
   /** Null for a connection, and for a frame of no known type. */
   type: string | null;
   cause: string;
+  /** Senders are told apart by their keys, and without one by their addresses. */
+  key: string | null;
   peer: string;
+  /** Null for a peer that was turned away, and on a NATS worker. */
+  connectionId: ConnectionId | null;
   /** In milliseconds since 1970, like every time here. */
   time: number;
-  /** How many there have been since this kind entered the list. */
+  /** How many there have been since this row entered the list. */
   count: number;
+}
+
+/** A time for which the event loop did not turn. `time` is its end. */
+export interface Block {
+  time: number;
+  ms: number;
+  worker: number | null;
+}
+
+/** The workers that ended without draining, and what they held at their last report. */
+export interface Losses {
+  workers: number;
+  connections: number;
+  messages: number;
+  /** The newest first. */
+  recent: { time: number; worker: number; how: string; connections: number; messages: number }[];
 }
 
 /** A server at one moment, or the sum of several. */
@@ -42,6 +69,14 @@ export interface Snapshot extends Omit<ServerStats, 'types'> {
   residentBytes: number;
   /** The newest first. */
   recentFailures: RecentFailure[];
+  /** The newest first. */
+  blocks: Block[];
+  blockedSeconds: number;
+  /** Those that have not answered the primary for `ms`. Their figures are that old. */
+  silentWorkers: { worker: number; ms: number }[];
+  lost: Losses;
+  /** Set for a NATS worker. */
+  nats: { retries: number; partitions: number[] } | null;
 }
 
 /** A handler that has returned a promise and not settled it. */
@@ -50,6 +85,8 @@ export interface RunningTask {
   ageMs: number;
   /** For a batch, that of its first message. */
   connection: { id: number; peer: string; key: string | null };
+  /** For `/connections/ID`. Null on a NATS worker. */
+  connectionId: ConnectionId | null;
   /** More than 1 for a batch. */
   messages: number;
   /** Its message has failed, by a timeout or at shutdown, and the handler still runs. */
@@ -70,8 +107,84 @@ export interface ProfileRequest {
   worker?: number | undefined;
 }
 
+export const SORTS = ['newest', 'rate', 'failures', 'backlog', 'unsent', 'silence'] as const;
+export type Sort = (typeof SORTS)[number];
+
+export interface ConnectionQuery {
+  /** Part of a key or an address, in any case. */
+  q: string;
+  sort: Sort;
+  limit: number;
+  /** Only those with an unfinished message of this type. */
+  type?: string | undefined;
+}
+
+export interface ConnectionRow extends Omit<ConnectionStats, 'pausedBy'> {
+  id: ConnectionId;
+  key: string | null;
+  peer: string;
+  worker: number | null;
+  pausedBy: string | null;
+}
+
+export interface ConnectionList {
+  /** How many match. */
+  total: number;
+  connections: ConnectionRow[];
+  /** The workers that did not answer, and whose connections are left out. */
+  silentWorkers?: number[];
+}
+
+export interface ConnectionDetail extends ConnectionRow {
+  phase: string;
+  groups: string[];
+  tasks: RunningTask[];
+  recentFailures: RecentFailure[];
+}
+
+export interface ConnectionRequest {
+  id: string;
+  /** The operator's address, for the log. */
+  by: string;
+}
+
+export interface TailRequest extends ConnectionRequest {
+  /** Tells the tails of one admin server apart. */
+  tail: number;
+}
+
+export interface TailMessage {
+  time: number;
+  direction: 'in' | 'out';
+  type: string | null;
+  /** Of the payload that came in, or of the frame that went out. */
+  bytes: number;
+  message?: JsonValue;
+  /** Why there is no `message`: it is not to be shown, or it does not decode. */
+  hidden?: 'private' | 'too_large' | 'unknown_type' | undefined;
+  error?: string;
+}
+
+export interface TailPart {
+  messages: TailMessage[];
+  skipped: number;
+  /** The reason, once the connection has ended. */
+  closed: string | null;
+}
+
+/** What one process says about its connections. Null and false mean that none has the id. */
+export interface ConnectionSource {
+  connections(query: ConnectionQuery): Promise<ConnectionList>;
+  connection(id: string): Promise<ConnectionDetail | null>;
+  closeConnection(request: ConnectionRequest): Promise<boolean>;
+  startTail(request: TailRequest): Promise<boolean>;
+  readTail(request: TailRequest): TailPart | Promise<TailPart>;
+  /** Never fails. */
+  endTail(request: TailRequest): void | Promise<void>;
+}
+
 /** Where the HTTP side gets its data. A `bad_option` error becomes status 400, and any other 503. */
-export interface Source {
+export interface Source extends ConnectionSource {
   snapshot(): Snapshot | Promise<Snapshot>;
   tasks(): TaskList | Promise<TaskList>;
   /** The text of a `.cpuprofile` file. The signal aborts when nobody waits for it any more. */
@@ -80,7 +193,17 @@ export interface Source {
 
 export const MOST_TASKS = 1000;
 export const MOST_FAILURES = 50;
+/** Of one kind of failure. */
+export const MOST_SENDERS = 10;
+export const MOST_INCIDENTS = 10;
+export const NO_LOSSES: Losses = { workers: 0, connections: 0, messages: 0, recent: [] };
 
-export function failureKey(kind: RecentFailure['kind'], type: string | null, code: string): string {
+export function kindOf({ kind, type, code }: RecentFailure): string {
   return `${kind} ${type ?? ''} ${code}`;
+}
+
+/** The failures that share this are one row. */
+export function failureKey(failure: RecentFailure): string {
+  const { key, peer } = failure;
+  return `${kindOf(failure)}\0${key === null ? `at ${peer.replace(/:\d+$/, '')}` : `key ${key}`}`;
 }

@@ -2,11 +2,17 @@
 import type { Counts } from '../dispatch/stats.js';
 import { sumHistograms } from './histogram.js';
 import {
+  type ConnectionList,
+  type ConnectionQuery,
+  type ConnectionRow,
   failureKey,
   MOST_FAILURES,
+  MOST_INCIDENTS,
   MOST_TASKS,
+  NO_LOSSES,
   type RecentFailure,
   type Snapshot,
+  type Sort,
   type TaskList,
   type TypeSnapshot,
 } from './snapshot.js';
@@ -44,6 +50,7 @@ function sumTypes(parts: TypeSnapshot[]): TypeSnapshot {
     capacity: sumLimits(parts.map((part) => part.capacity)),
     concurrency: sumLimits(parts.map((part) => part.concurrency)),
     oldestTaskMs: Math.max(...parts.map((part) => part.oldestTaskMs)),
+    stalledMs: Math.max(...parts.map((part) => part.stalledMs)),
     handlerTime: sumHistograms(parts.map((part) => part.handlerTime)),
   };
 }
@@ -51,7 +58,7 @@ function sumTypes(parts: TypeSnapshot[]): TypeSnapshot {
 function mergeFailures(failures: RecentFailure[]): RecentFailure[] {
   const newestFirst = (a: RecentFailure, b: RecentFailure): number => b.time - a.time;
   const merged = joinByName(
-    failures.sort(newestFirst).map((each) => [failureKey(each.kind, each.type, each.code), each]),
+    failures.sort(newestFirst).map((each) => [failureKey(each), each]),
     (alike) => ({ ...alike[0], ...sumOf(alike, 'count') }),
   );
   return Object.values(merged).slice(0, MOST_FAILURES);
@@ -76,6 +83,14 @@ export function sumSnapshots(parts: readonly Snapshot[]): Snapshot {
     unknown: sumCounts(parts.map((part) => part.unknown)),
     eventLoopDelay: sumHistograms(parts.map((part) => part.eventLoopDelay)),
     recentFailures: mergeFailures(parts.flatMap((part) => part.recentFailures)),
+    ...sumOf(parts, 'blockedSeconds'),
+    blocks: parts
+      .flatMap((part) => part.blocks)
+      .sort((a, b) => b.time - a.time)
+      .slice(0, MOST_INCIDENTS),
+    silentWorkers: [],
+    lost: NO_LOSSES,
+    nats: null,
   };
 }
 
@@ -84,7 +99,17 @@ export function sumSnapshots(parts: readonly Snapshot[]): Snapshot {
  * Prometheus takes a counter that falls for one that started again from 0, and reports a burst that never was.
  */
 export function remainsOf(last: Snapshot): Snapshot {
-  const idle = { pending: 0, streams: 0, queued: 0, capacity: 0, busy: 0, concurrency: 0, waiting: 0, oldestTaskMs: 0 };
+  const idle = {
+    pending: 0,
+    streams: 0,
+    queued: 0,
+    capacity: 0,
+    busy: 0,
+    concurrency: 0,
+    waiting: 0,
+    oldestTaskMs: 0,
+    stalledMs: 0,
+  };
   return {
     ...last,
     ready: false,
@@ -99,6 +124,29 @@ export function remainsOf(last: Snapshot): Snapshot {
     residentBytes: 0,
     types: Object.fromEntries(Object.entries(last.types).map(([name, type]) => [name, { ...type, ...idle }])),
     unknown: { ...last.unknown, pending: 0 },
+  };
+}
+
+const SCORES: Record<Sort, (row: ConnectionRow) => number> = {
+  newest: (row) => row.connectedAt,
+  rate: (row) => row.rate,
+  failures: (row) => row.failures,
+  backlog: (row) => row.pending,
+  unsent: (row) => row.unsent,
+  silence: (row) => -row.lastHeardAt,
+};
+
+/** The answers of several processes to one search, by worker number, as one. A worker may have given none. */
+export function mergeConnections(
+  lists: readonly (readonly [worker: number, list: ConnectionList | undefined])[],
+  { q, sort, limit }: ConnectionQuery,
+): ConnectionList {
+  const rows = lists.flatMap(([worker, list]) => list?.connections.map((row) => ({ ...row, worker })) ?? []);
+  rows.sort((a, b) => Number(b.key === q) - Number(a.key === q) || SCORES[sort](b) - SCORES[sort](a));
+  return {
+    total: lists.reduce((total, [, list]) => total + (list?.total ?? 0), 0),
+    connections: rows.slice(0, limit),
+    silentWorkers: lists.flatMap(([worker, list]) => (list === undefined ? worker : [])),
   };
 }
 

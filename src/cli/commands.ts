@@ -16,7 +16,7 @@ export interface CommandSpec {
   readonly module: string;
 }
 
-const { Address, Schema, Framing, TLS, Limits, NATS } = GROUPS;
+const { Address, Schema, Framing, TLS, Limits, NATS, Admin } = GROUPS;
 const READING: Name[] = [
   ...Schema,
   ...Framing.filter((name) => name !== 'header'),
@@ -37,11 +37,11 @@ export const COMMANDS: Record<string, CommandSpec> = {
       'quiet',
       'deadLetters',
       'capture',
-      'adminPort',
       'workers',
       'proxyProtocol',
       'websocket',
       'shutdownTimeoutMs',
+      'shutdownSpreadMs',
       'logLevel',
       ...Address,
       ...Schema,
@@ -49,6 +49,7 @@ export const COMMANDS: Record<string, CommandSpec> = {
       ...TLS.filter((name) => name !== 'tlsServername'),
       ...Limits,
       ...NATS,
+      ...Admin,
     ],
     examples: [
       'tagwire serve',
@@ -84,6 +85,7 @@ export const COMMANDS: Record<string, CommandSpec> = {
       'shutdownTimeoutMs',
       'logLevel',
       ...NATS,
+      ...Admin.filter((name) => name !== 'adminManage'),
       ...Schema,
       'maxDecodedObjects',
       'maxBufferedBytes',

@@ -11,7 +11,13 @@ export function loadNats(): typeof import('../nats/index.js') {
 
 /** The NATS settings as the library takes them, or undefined where no server is named. */
 export function natsOptionsOf(settings: Settings): NatsOptions | undefined {
-  const { nats, natsCredentials, natsCa, natsCert, natsKey } = settings;
+  const {
+    nats = process.env.TAGWIRE_NATS_URL?.trim() || undefined,
+    natsCredentials,
+    natsCa,
+    natsCert,
+    natsKey,
+  } = settings;
   if (nats === undefined) {
     const stray = GROUPS.NATS.find((name) => settings[name] !== undefined);
     if (stray === undefined) return undefined;

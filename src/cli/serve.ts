@@ -1,25 +1,11 @@
 import { createRequire } from 'node:module';
-import type { Admin } from '../admin/index.js';
-import {
-  assemble,
-  conclude,
-  describeListener,
-  listen,
-  type Service,
-  shutdownTimeoutOf,
-  untilStopped,
-} from './service.js';
+import { adminOptionsOf, loadAdmin } from './admin.js';
+import { assemble, conclude, describeListener, listen, shutdownTimeoutOf, untilStopped } from './service.js';
 import type { Settings } from './settings.js';
 import { interrupted } from './terminal.js';
 
 // Loaded only when asked for, and one file at a time, as main.ts explains.
 const require = createRequire(import.meta.url);
-
-async function startAdmin({ settings, server }: Service): Promise<Admin | undefined> {
-  if (settings.adminPort === undefined) return undefined;
-  const admin: typeof import('../admin/index.js') = require('../admin/index.js');
-  return admin.startAdmin(server, { port: settings.adminPort });
-}
 
 export async function run(settings: Settings): Promise<number> {
   if (settings.workers !== undefined) {
@@ -27,19 +13,23 @@ export async function run(settings: Settings): Promise<number> {
     return runWorkers(settings, settings.workers);
   }
   // Before the handlers, as `assemble` explains.
-  if (settings.adminPort !== undefined) require('../admin/index.js');
+  const adminOptions = adminOptionsOf(settings);
+  const startAdmin = adminOptions && loadAdmin().startAdmin;
   const service = await assemble(settings);
   const { server, logger } = service;
   const signal = interrupted();
   const listener = await listen(service);
-  const admin = await startAdmin(service).catch(async (error) => {
+  const admin = await startAdmin?.(server, adminOptions).catch(async (error) => {
     await server.shutdown({ timeoutMs: 1000 });
     throw error;
   });
   logger.info({ ...describeListener(service, listener), adminPort: admin?.port }, 'listening');
 
   await untilStopped(signal, service, () => listener);
-  const outcome = await (service.gateway ?? server).shutdown({ timeoutMs: shutdownTimeoutOf(settings) });
+  const outcome = await (service.gateway ?? server).shutdown({
+    timeoutMs: shutdownTimeoutOf(settings),
+    spreadMs: settings.shutdownSpreadMs ?? 0,
+  });
   await admin?.close();
   return conclude(service, server.stats(), outcome);
 }

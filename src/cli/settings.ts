@@ -144,6 +144,18 @@ const NATS = {
   ),
 };
 
+const ADMIN = {
+  adminPort: setting('--admin-port <n>', kinds.port, 'serve the dashboard and metrics on this port'),
+  adminHost: setting('--admin-host <host>', text, 'its address; needs a token (default: loopback)'),
+  adminTokenFile: setting('--admin-token-file <file>', path, 'holds its token (default: $TAGWIRE_ADMIN_TOKEN)'),
+  adminAllowedHosts: setting(
+    '--admin-allowed-hosts <names>',
+    text,
+    'further names that it answers to, with commas between',
+  ),
+  adminManage: setting('--admin-manage', toggle, "let it show a connection's messages, and close it"),
+};
+
 export const SETTINGS = {
   ...ADDRESS,
   ...SCHEMA,
@@ -151,12 +163,12 @@ export const SETTINGS = {
   ...TLS,
   ...LIMITS,
   ...NATS,
+  ...ADMIN,
 
   handlers: setting('--handlers <file>', path, 'module whose default export is (server, schema) => void'),
   quiet: setting('-q, --quiet', toggle, 'print no messages'),
   deadLetters: setting('--dead-letters <file>', path, 'append failed messages here, for send --file'),
   capture: setting('--capture <dir>', path, 'save raw bytes here, by connection and direction'),
-  adminPort: setting('--admin-port <n>', kinds.port, 'serve the dashboard and metrics on this loopback port'),
   workers: setting('--workers <n>', whole(1, MOST_WORKERS), 'processes that share the port (default: just this one)'),
   proxyProtocol: setting('--proxy-protocol', toggle, "demand a balancer's PROXY header, version 1 or 2"),
   websocket: setting(
@@ -165,6 +177,7 @@ export const SETTINGS = {
     'take WebSockets, from pages of these origins, with commas between',
   ),
   shutdownTimeoutMs: setting('--shutdown-timeout <time>', duration, 'to drain after a signal (default: 10s)'),
+  shutdownSpreadMs: setting('--shutdown-spread <time>', duration, 'first close connections evenly over this time'),
   logLevel: setting(
     '--log-level <level>',
     kinds.oneOf('debug', 'info', 'warn', 'error', 'silent'),
@@ -225,6 +238,7 @@ export const GROUPS = {
   TLS: namesOf(TLS),
   Limits: namesOf(LIMITS),
   NATS: namesOf(NATS),
+  Admin: namesOf(ADMIN),
 } satisfies Record<string, Name[]>;
 
 export function keyOf(name: Name): string | false {

@@ -6,6 +6,7 @@ import { connectWorker, dispatcherOf } from '../nats/worker.js';
 import type { MessageType } from '../schema/message-type.js';
 import type { Schema } from '../schema/schema.js';
 import { peerOf } from '../server/connection.js';
+import { adminOptionsOf, loadAdmin } from './admin.js';
 import { loadHandlers } from './handlers.js';
 import { bodyOf } from './lines.js';
 import { createLogger } from './logger.js';
@@ -45,7 +46,10 @@ function printAll(worker: Worker, schema: Schema, output: Output, { quiet }: Set
 
 export async function run(settings: Settings): Promise<number> {
   const nats = natsOptionsOf(settings);
-  if (nats === undefined) throw usage('work needs a server; give --nats URL');
+  if (nats === undefined) throw usage('work needs a server; give --nats URL, or set TAGWIRE_NATS_URL');
+  // Before the handlers, as `assemble` explains.
+  const adminOptions = settings.replay ? undefined : adminOptionsOf(settings);
+  const startAdmin = adminOptions && loadAdmin().startAdmin;
   const { schema } = await Protocol.load(settings);
   const handlers = settings.handlers === undefined ? undefined : await loadHandlers<Worker>(settings.handlers);
   const exported = (handlers?.options ?? {}) as Partial<WorkerOptions>;
@@ -67,12 +71,20 @@ export async function run(settings: Settings): Promise<number> {
   await handlers?.register(worker, schema);
   printAll(worker, schema, output, settings);
   const signal = interrupted();
-  await worker.start();
-  logger.info({ partitions: worker.stats().partitions }, 'working');
+  const admin = await startAdmin?.(worker, adminOptions).catch(async (error) => {
+    await worker.shutdown();
+    throw error;
+  });
+  await worker.start().catch(async (error) => {
+    await admin?.close();
+    throw error;
+  });
+  logger.info({ partitions: worker.stats().partitions, adminPort: admin?.port }, 'working');
 
   const cause = await Promise.race([signal, output.broken]);
   if (typeof cause === 'string') logger.info({ signal: cause }, 'draining; a second signal stops at once');
   const { abandoned } = await worker.shutdown({ timeoutMs: output.error ? 0 : settings.shutdownTimeoutMs });
+  await admin?.close();
   // What could not be printed is still stored, so a reader that wanted no more is no failure.
   return conclude({ logger, output }, worker.stats(), { abandoned: output.error ? 0 : abandoned });
 }

@@ -6,6 +6,7 @@ import { Primary } from '../cluster/primary.js';
 import { Worker } from '../cluster/worker.js';
 import { addressOf } from '../platform/node/address.js';
 import { bind } from '../platform/node/bind.js';
+import { adminOptionsOf } from './admin.js';
 import { createLogger } from './logger.js';
 import { Output } from './output.js';
 import { assemble, conclude, describeListener, listen, shutdownTimeoutOf, untilStopped } from './service.js';
@@ -34,7 +35,7 @@ async function lead(settings: Settings, workers: number): Promise<number> {
   const primary = new Primary({
     workers,
     logger,
-    admin: settings.adminPort === undefined ? undefined : { port: settings.adminPort },
+    admin: adminOptionsOf(settings),
     extra: { port: await portOf(settings), terminal } satisfies Brief,
     async print(text) {
       output.write(text);
@@ -48,7 +49,7 @@ async function lead(settings: Settings, workers: number): Promise<number> {
   const stopped = untilStopped(interrupted(), { logger, output }, () => primary.whereabouts);
   await Promise.race([primary.start(), stopped]);
   await stopped;
-  const outcome = await primary.shutdown(shutdownTimeoutOf(settings));
+  const outcome = await primary.shutdown(shutdownTimeoutOf(settings), settings.shutdownSpreadMs);
   return conclude({ logger, output }, await primary.stats(), outcome);
 }
 
@@ -80,7 +81,7 @@ async function follow(given: Settings): Promise<never> {
     return { server: service.server, whereabouts, close };
   }, shutdownTimeoutOf(settings));
   await signal;
-  return worker.stop(shutdownTimeoutOf(settings));
+  return worker.stop(shutdownTimeoutOf(settings), settings.shutdownSpreadMs);
 }
 
 export function runWorkers(settings: Settings, workers: number): Promise<number> {

@@ -33,6 +33,7 @@ export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefine
 /** One worker process, as the primary sees it. */
 export class Member {
   readonly number: number;
+  readonly id: string;
   readonly pid: number | undefined;
   readonly ipc: Ipc<WorkerMethods>;
   /** Rejects with the reason if the process ends first. */
@@ -52,11 +53,13 @@ export class Member {
   #killer: NodeJS.Timeout | undefined = undefined;
   #toldToStop = false;
   #asking: Promise<void> | undefined = undefined;
+  #askedAt = 0;
 
   constructor(orders: Orders, print: PrimaryMethods['print'], router: Router) {
     const worker = cluster.fork({ [ORDERS_VARIABLE]: JSON.stringify(orders) });
     const child = worker.process;
     this.number = orders.number;
+    this.id = orders.id;
     this.pid = child.pid;
     this.#child = child;
 
@@ -116,9 +119,15 @@ export class Member {
     return this.readyAt !== undefined && this.abandoned === undefined;
   }
 
+  /** How long it has left a question unanswered. */
+  get silentMs(): number {
+    return this.#asking === undefined ? 0 : Math.round(performance.now() - this.#askedAt);
+  }
+
   /** Brings `report` up to date, unless the worker is too busy to answer. It is never asked twice at once. */
   async refresh(): Promise<void> {
     if (!this.serving) return;
+    if (this.#asking === undefined) this.#askedAt = performance.now();
     this.#asking ??= this.ipc
       .call('report')
       .then((report) => {

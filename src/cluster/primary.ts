@@ -116,9 +116,9 @@ export class Primary {
       this.router,
     );
     this.#members.add(member);
-    void member.ended.then(() => {
+    void member.ended.then((how) => {
       this.#members.delete(member);
-      this.#totals.bury(member);
+      this.#totals.bury(member, how);
     });
     return member;
   }

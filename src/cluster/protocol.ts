@@ -1,5 +1,5 @@
 // What the primary and its workers say to each other.
-import type { Snapshot, TaskList } from '../admin/snapshot.js';
+import type { ConnectionSource, Snapshot, TaskList } from '../admin/snapshot.js';
 import type { PackedError } from './ipc.js';
 
 /** Holds a worker's `Orders`, as JSON. */
@@ -42,7 +42,7 @@ export interface Whereabouts {
   port?: number | undefined;
 }
 
-export interface WorkerMethods {
+export interface WorkerMethods extends ConnectionSource {
   report(): Report;
   tasks(): TaskList;
   profile(seconds: number): Promise<string>;

@@ -51,6 +51,12 @@ export class Worker<Extra = unknown> {
     this.ipc = new Ipc(process, {
       report: () => this.#report(),
       tasks: () => this.#probe.tasks(),
+      connections: (query) => this.#probe.connections(query),
+      connection: (id) => this.#probe.connection(id),
+      closeConnection: (request) => this.#probe.closeConnection(request),
+      startTail: (request) => this.#probe.startTail(request),
+      readTail: (request) => this.#probe.readTail(request),
+      endTail: (request) => this.#probe.endTail(request),
       profile: (seconds) => {
         this.#profiling = new AbortController();
         return this.#probe.profile({ seconds }, this.#profiling.signal);
@@ -72,7 +78,8 @@ export class Worker<Extra = unknown> {
     try {
       this.#duty = await start();
       await this.#carrier.flush();
-      if (this.orders.probe) this.#probe = new (await import('../admin/probe.js')).Probe(this.#duty.server);
+      if (this.orders.probe)
+        this.#probe = new (await import('../admin/probe.js')).Probe(this.#duty.server, `${this.orders.id}-`);
     } catch (thrown) {
       await this.ipc.tell('failed', packError(thrown));
       await exit(1);

@@ -32,6 +32,8 @@ export interface OutputOwner {
   readonly highWater: number;
   /** Bytes went to the stream or left it, and `isFull` may have changed. */
   onUnsentChanged(): void;
+  /** Set only while someone watches what is sent. */
+  readonly watchers?: readonly { sent(type: MessageType, message: unknown, frameSize: number): void }[] | undefined;
 }
 
 /**
@@ -62,6 +64,7 @@ export class Output {
   /** Its own bytes in the pool's total. */
   #counted = 0;
   #waiters: (() => void)[] | undefined = undefined;
+  #messages = 0;
 
   constructor(stream: ByteStream, encoder: Encoder, pool: OutputPool, owner: OutputOwner) {
     this.#stream = stream;
@@ -94,6 +97,19 @@ export class Output {
     return this.#handed - this.#stream.unsent;
   }
 
+  /** How many messages it has been given. Control frames are not among them. */
+  get messages(): number {
+    return this.#messages;
+  }
+
+  /** Counts a message. Whoever gives one to `share` calls this. */
+  noteSent(type: MessageType, message: unknown, frameSize: number): void {
+    if (this.#state !== 'open') return;
+    this.#messages++;
+    const { watchers } = this.#owner;
+    if (watchers !== undefined) for (const watcher of watchers) watcher.sent(type, message, frameSize);
+  }
+
   /** Sends a plain frame. */
   send(type: MessageType, message: unknown, fields?: HeaderFields): boolean {
     const writer = this.#begin();
@@ -102,6 +118,7 @@ export class Output {
     } catch (thrown) {
       throw this.#rollBack(writer, thrown);
     }
+    this.noteSent(type, message, writer.position - this.#mark);
     return this.#commit(writer);
   }
 
@@ -120,6 +137,7 @@ export class Output {
     } catch (thrown) {
       throw this.#rollBack(writer, thrown);
     }
+    if (type !== undefined) this.noteSent(type, message, writer.position - this.#mark);
     return this.#commit(writer);
   }
 

@@ -17,8 +17,11 @@ function sendFailureReply(delivery: Delivery, reply: Reply | undefined, send: (r
     if (reply !== undefined) send(reply);
     return reply !== undefined;
   } catch (err) {
-    const { log } = linkOf(delivery).endpoint;
-    log.limited('error', 'onFailure', () => [{ err }, 'the reply from onFailure could not be sent']);
+    const { endpoint, logFields } = linkOf(delivery);
+    endpoint.log.limited('error', 'onFailure', () => [
+      { ...logFields, err },
+      'the reply from onFailure could not be sent',
+    ]);
     return false;
   }
 }

@@ -5,8 +5,8 @@ import { isReply, type Reply } from './reply.js';
 import { isThenable } from './running.js';
 
 /** Runs one of the application's hooks. Whatever it throws or rejects with is logged, and stops nothing. */
-export function callHook(log: Log, name: string, hook: () => unknown): unknown {
-  const report = (err: unknown): void => log.limited('error', name, () => [{ err }, `${name} threw`]);
+export function callHook(log: Log, name: string, hook: () => unknown, where?: () => object): unknown {
+  const report = (err: unknown): void => log.limited('error', name, () => [{ ...where?.(), err }, `${name} threw`]);
   try {
     const result = hook();
     return isThenable(result) ? Promise.resolve(result).then(undefined, report) : result;
@@ -34,10 +34,11 @@ export function reportFailure<C>(
       return [{ code, type: type?.typeName, id, ...where(), err }, isBug ? `the handler failed: ${text}` : text];
     },
   );
-  const result = onFailure && callHook(log, 'onFailure', () => onFailure(failure));
+  const result = onFailure && callHook(log, 'onFailure', () => onFailure(failure), where);
   if (!isThenable(result)) return isReply(result) ? result : undefined;
   result.then((late) => {
-    if (isReply(late)) log.limited('error', 'onFailure', () => [{}, 'onFailure must not be async to return a reply']);
+    if (isReply(late))
+      log.limited('error', 'onFailure', () => [where(), 'onFailure must not be async to return a reply']);
   });
   return undefined;
 }

@@ -8,6 +8,7 @@ import type { Failure } from '../dispatch/handler.js';
 import { PAUSES } from '../dispatch/pauses.js';
 import type { Reply } from '../dispatch/reply.js';
 import type { Responder } from '../dispatch/responder.js';
+import type { Watched } from '../dispatch/watched.js';
 import { ignore, StatusError, type TagwireError, toError } from '../errors.js';
 import type { Messenger } from '../fleet/messenger.js';
 import { decodeWithin } from '../fleet/packet.js';
@@ -45,6 +46,7 @@ export class JobRunner implements JobSink {
   readonly dispatcher: Dispatcher;
   /** By type name. */
   readonly plans = new Map<string, Plan>();
+  readonly observers: Watched['observers'] = new Set();
 
   readonly #bus: Bus;
   readonly #messenger: Messenger;
@@ -183,6 +185,7 @@ export class JobRunner implements JobSink {
     const { sender, id } = delivery.header as Envelope;
     const failure = { ...reported, connection: sender };
     const where = (): object => ({ peer: peerOf(sender), key: sender.key, messageId: job && id });
+    for (const observer of this.observers) observer.failed?.(failure);
     const answer = reportFailure(this.#bus.log, failure, where, this.#options.onFailure);
     if (job === undefined || this.#abandoned) return answer;
     if (failure.type !== undefined && !delivery.consumer.settings.deadLetters) this.#end(job);

@@ -1,12 +1,13 @@
 import type { Dispatcher } from '../dispatch/dispatcher.js';
 import type { BatchOptions } from '../dispatch/handler.js';
 import { settingsOf } from '../dispatch/settings.js';
+import { WATCH, type Watched } from '../dispatch/watched.js';
 import { checkHooks, checkKeys, checkMs, peerError, TagwireError, toError } from '../errors.js';
 import { RemoteDirectory } from '../fleet/directory.js';
 import { Messenger } from '../fleet/messenger.js';
 import { Log } from '../platform/log.js';
 import { infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
-import { Attempts } from './attempts.js';
+import { Attempts, type Envelope } from './attempts.js';
 import { Bus } from './bus.js';
 import { NatsCarrier } from './carrier.js';
 import { replayDeadLetters } from './dead-letters.js';
@@ -32,6 +33,7 @@ class NatsWorker extends RemoteDirectory implements Worker {
   #partitions: Partition[] = [];
   #assigner: PartitionAssigner | undefined = undefined;
   #start: Promise<void> | undefined = undefined;
+  #hasStarted = false;
   #shutdown: Promise<{ abandoned: number }> | undefined = undefined;
 
   constructor(bus: Bus, streams: Streams, options: WorkerOptions) {
@@ -59,6 +61,19 @@ class NatsWorker extends RemoteDirectory implements Worker {
 
   static dispatcherOf(worker: Worker): Dispatcher {
     return (worker as NatsWorker).#runner.dispatcher;
+  }
+
+  [WATCH](): Watched {
+    return {
+      dispatcher: this.#runner.dispatcher,
+      observers: this.#runner.observers,
+      isReady: () => this.#hasStarted && this.#shutdown === undefined,
+      senderOf: ({ header }) => (header as Envelope).sender,
+      natsStats: () => {
+        const { retries, partitions } = this.stats();
+        return { retries, partitions };
+      },
+    };
   }
 
   handle(type: Untyped, handler: Untyped, options?: Untyped): this {
@@ -118,6 +133,7 @@ class NatsWorker extends RemoteDirectory implements Worker {
     if (this.#runner.plans.size > 0) await this.#sharePartitions();
     if (this.#shutdown === undefined) this.#requests.start();
     await this.#bus.flush();
+    this.#hasStarted = true;
   }
 
   async #sharePartitions(): Promise<void> {

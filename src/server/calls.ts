@@ -36,6 +36,10 @@ export class Calls {
     this.#link = link;
   }
 
+  get streams(): number {
+    return this.#streams.size;
+  }
+
   get hasHandlers(): boolean {
     return this.#handlers.size > 0;
   }

@@ -10,6 +10,7 @@ import { Pending } from '../connection/pending.js';
 import { checkKeys, isStatusError, type StatusError, TagwireError } from '../errors.js';
 import type { ServerTlsOptions } from '../platform/node/tls.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
+import type { ConnectionStats } from './activity.js';
 import type { ServerLink } from './server-link.js';
 
 /** Who is at the other end. */
@@ -84,6 +85,10 @@ export class Connection<State = Untyped> {
   /** What it last claimed. */
   get key(): string | undefined {
     return this.#key;
+  }
+
+  stats(): ConnectionStats {
+    return this.#link.activity.statsOf(this.#link);
   }
 
   /** Sends a message that answers nothing. `false` means queued, so await `drained()`; or closed, and not sent. */
@@ -164,6 +169,11 @@ export class Connection<State = Untyped> {
   destroy(): void {
     this.#link.drop('destroyed');
   }
+}
+
+/** What every log line about a connection has. */
+export function logFieldsOf(origin: Origin & { key?: string | undefined }): object {
+  return { peer: peerOf(origin), key: origin.key };
 }
 
 /** `address:port`, as logs and printed lines name a peer. */

@@ -15,7 +15,7 @@ import type { NodeStream } from '../platform/node/stream.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
 import { diagnose } from '../wire/diagnose.js';
 import type { Wire } from '../wire/wire.js';
-import { Connection, type Origin, peerOf } from './connection.js';
+import { Connection, logFieldsOf, type Origin } from './connection.js';
 import { ConnectionCounter } from './connection-counter.js';
 import { DeadLetters } from './dead-letters.js';
 import { type Limits, limitsOf } from './limits.js';
@@ -129,7 +129,14 @@ export class ServerCore implements Endpoint {
     this.retire(link);
     const { onClose } = this.options;
     const { reason = 'closed', error } = link.lifecycle;
-    const result = onClose && callHook(this.log, 'onClose', () => onClose(link.connection, reason, error));
+    const result =
+      onClose &&
+      callHook(
+        this.log,
+        'onClose',
+        () => onClose(link.connection, reason, error),
+        () => link.logFields,
+      );
     if (!isThenable(result)) return;
     this.closeHooks.add(result);
     result.then(() => this.closeHooks.delete(result));
@@ -143,7 +150,7 @@ export class ServerCore implements Endpoint {
     this.counter.leave(connection.remoteAddress);
     this.#noteClose(connection, reason, error);
     if (error === undefined && (lateFrames > 0 || input.discarded > 0)) {
-      const fields = { peer: peerOf(connection), reason, frames: lateFrames, bytes: input.discarded };
+      const fields = { ...link.logFields, reason, frames: lateFrames, bytes: input.discarded };
       this.log.limited('warn', 'discarded', () => [
         fields,
         'input that came as the connection was closing was not handled',
@@ -157,7 +164,7 @@ export class ServerCore implements Endpoint {
   #noteClose(origin: Origin, reason: string, error: Error | undefined): void {
     this.closes.add(reason);
     for (const observer of this.observers) observer.closed?.(origin, reason, error);
-    const fields = { peer: peerOf(origin), reason };
+    const fields = { ...logFieldsOf(origin), reason };
     // A reset between frames is how health checks and phones leave.
     if (error === undefined || (reason === 'reset' && !(error instanceof TagwireError))) {
       this.log.logger.debug(fields, 'connection closed');
@@ -169,10 +176,11 @@ export class ServerCore implements Endpoint {
 
   #report(failure: Failure<Connection>, delivery: Delivery): Reply | undefined {
     const { connection } = failure;
+    Connection.linkOf(connection).activity.countFailure();
     if (delivery.position === 0 && delivery.call === undefined) diagnoseFirst(failure, delivery);
     for (const observer of this.observers) observer.failed?.(failure);
     if (this.deadLetters !== undefined && this.#mayStore(failure, delivery)) this.deadLetters.add(failure);
-    const where = (): object => ({ peer: peerOf(connection), key: connection.key, position: delivery.position });
+    const where = (): object => ({ ...logFieldsOf(connection), position: delivery.position });
     return reportFailure(this.log, failure, where, this.options.onFailure);
   }
 

@@ -57,8 +57,12 @@ export class Group<State = Untyped> implements Iterable<Connection<State>> {
     for (const { connection, output, stream, wire } of members) {
       // While the stream keeps up, frames only wait for the end of the tick.
       if (connection === options.except || (most < Infinity && stream.unsent > 0 && output.unsent > most)) continue;
-      if (wire.isStateful) output.send(undecoded(type), payload);
-      else output.share(frames.get(wire) as Uint8Array);
+      const frame = frames.get(wire);
+      if (frame === undefined) output.send(undecoded(type), payload);
+      else {
+        output.noteSent(type, message, frame.length);
+        output.share(frame);
+      }
       sent++;
     }
     return sent;

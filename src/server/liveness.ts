@@ -35,11 +35,16 @@ export function sayLastWords(link: ServerLink, speaksControl: boolean, words: La
   const { log, options } = link.endpoint;
   const { reason = 'closed', error } = link.lifecycle;
   if (options.onClosing !== undefined) {
-    callHook(log, 'onClosing', () => {
-      const result = options.onClosing?.(link.connection, reason);
-      if (isReply(result)) link.output.send(result.type, result.message);
-      else if (result instanceof Promise) return result.then(refuseLateReply);
-    });
+    callHook(
+      log,
+      'onClosing',
+      () => {
+        const result = options.onClosing?.(link.connection, reason);
+        if (isReply(result)) link.output.send(result.type, result.message);
+        else if (result instanceof Promise) return result.then(refuseLateReply);
+      },
+      () => link.logFields,
+    );
   }
   // The peer knows of its own end, and `GoAway` has told it of a shutdown.
   if (!speaksControl || (words === undefined && (reason === 'end' || reason === 'shutdown'))) return;

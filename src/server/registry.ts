@@ -35,6 +35,10 @@ export class Registry {
     return true;
   }
 
+  groupsOf(link: ServerLink): string[] {
+    return [...(this.#memberships.get(link) ?? [])];
+  }
+
   remove(link: ServerLink): void {
     this.#unclaim(link, link.connection.key);
     for (const name of this.#memberships.get(link) ?? []) this.leave(link, name);

@@ -6,6 +6,8 @@ import type { ServerLink } from './server-link.js';
 
 /** How long `close()` waits for running handlers before it half-closes without their replies. */
 const CLOSE_GRACE_MS = 5000;
+/** How often each connection's activity is sampled, at most. */
+const SAMPLE_MS = 900;
 
 /**
  * Holds a server's connections to its time limits. It compares counters that are kept anyway, so reading a frame
@@ -18,6 +20,7 @@ export class Sweep {
   /** Only for the connections that some limit applies to. */
   readonly #waits = new WeakMap<ServerLink, Waits>();
   #timer: Timer | undefined = undefined;
+  #sampledAt = 0;
 
   constructor(links: ReadonlySet<ServerLink>, limits: Limits) {
     const { frameTimeoutMs, handshakeTimeoutMs, idleTimeoutMs, claimTimeoutMs, writeTimeoutMs } = limits;
@@ -28,6 +31,7 @@ export class Sweep {
   }
 
   start(): void {
+    if (this.#timer === undefined) this.#sampledAt = clock.now();
     this.#timer ??= clock.setTimer(() => this.#run(), this.#intervalMs, true);
   }
 
@@ -39,9 +43,13 @@ export class Sweep {
   /** Each sweep counts as one interval, so time for which this process was too busy to read is not the peers'. */
   #run(): void {
     const limits = this.#limits;
+    const now = clock.now();
+    const elapsed = now - this.#sampledAt;
     this.stop();
     this.start();
+    this.#sampledAt = elapsed < SAMPLE_MS ? now - elapsed : now;
     for (const link of this.#links) {
+      if (elapsed >= SAMPLE_MS) link.activity.sample(link, now, elapsed);
       const applies =
         link.countUnsent() > 0 ||
         link.input.buffered > 0 ||

@@ -5,11 +5,13 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { startAdmin } from 'tagwire/admin';
 import { connect } from 'tagwire/client';
+import { ZombieSighting } from 'tagwire/zombie';
 import { expect, onTestFinished, test } from 'vitest';
+import { listening } from '../cli/support.js';
 import { Ping } from '../support/messages.js';
 import { needs } from '../support/programs.js';
 import { serve, until } from '../support/sockets.js';
-import { watched } from './support.js';
+import { ask, watched } from './support.js';
 
 const page = (name) => readFileSync(new URL(`../../docs/${name}`, import.meta.url), 'utf8');
 const sample = (language) => new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, 'ms').exec(page('production.md'))[1];
@@ -82,4 +84,26 @@ test('the HAProxy sample passes traffic, and leaves out a server that is shuttin
   await until(() => /tagwire\/one is DOWN.*503/.test(log));
   expect([await whoAnswers(), await whoAnswers()]).toEqual([2, 2]);
   expect(log).not.toContain('two is DOWN');
+});
+
+test("the Kubernetes sample's probes pass, and during its spread the pod is unready and still serves", async () => {
+  const manifest = page('production.md').split('## Kubernetes')[1];
+  const args = /args: \[(.*)\]/.exec(manifest)[1].replaceAll('0.0.0.0', '127.0.0.1').replace('9998', '0').split(', ');
+  const [startup, readiness, liveness] = manifest.match(/(?<=path: )\/\w+/g);
+  const pod = await listening(['serve', ...args], { env: { ...process.env, TAGWIRE_ADMIN_TOKEN: 'secret' } });
+  const { adminPort } = pod.logs().find(({ msg }) => msg === 'listening');
+  const probe = async (path) => (await ask(adminPort, path)).status;
+  expect(await Promise.all([startup, readiness, liveness, '/stats'].map(probe))).toEqual([200, 200, 200, 401]);
+  const clients = await Promise.all([1, 2, 3].map(() => connect({ port: Number(pod.port), host: '127.0.0.1' })));
+  onTestFinished(() => clients.forEach((client) => void client.destroy()));
+  await Promise.all(clients.map((client) => client.flush()));
+  pod.child.kill('SIGTERM');
+  await until(async () => (await probe(readiness)) === 503);
+  expect(await probe(liveness)).toBe(200);
+  const sighting = { name: 'late', longitude: 0, latitude: 0 };
+  await Promise.any(
+    clients.map(async (client) => void (client.send(ZombieSighting, sighting) && (await client.flush()))),
+  );
+  const stats = await ask(adminPort, '/stats', { headers: { authorization: 'Bearer secret' } });
+  expect(JSON.parse(stats.body).handled).toBeGreaterThan(0);
 });

@@ -48,3 +48,22 @@ export function spin(ms) {
   const end = performance.now() + ms;
   while (performance.now() < end);
 }
+
+/** Resolves once a tail has started. `events()` is what it has given, as `[name, data]`. */
+export async function openTail(url, options = {}, protocol = http) {
+  const request = protocol.get(url, { agent: false, ...options });
+  onTestFinished(() => void request.destroy());
+  const [response] = await once(request, 'response');
+  if (response.statusCode !== 200) throw new Error(await text(response));
+  let body = '';
+  response.setEncoding('utf8').on('error', () => {});
+  response.on('data', (chunk) => {
+    body += chunk;
+  });
+  return {
+    events: () =>
+      Array.from(body.matchAll(/event: (\w+)\ndata: (.*)\n\n/g), ([, name, data]) => [name, JSON.parse(data)]),
+    ended: new Promise((resolve) => response.on('close', resolve)),
+    leave: () => request.destroy(),
+  };
+}

@@ -1,0 +1,104 @@
+// The routes under /connections.
+import { setTimeout as sleep } from 'node:timers/promises';
+import { refuse } from './access.js';
+import { type Answer, json, type Route, text } from './answers.js';
+import { type ConnectionQuery, SORTS, type Sort, type Source } from './snapshot.js';
+
+const MOST_ROWS = 1000;
+/** Each holds one of the admin server's sockets. */
+const MOST_TAILS = 8;
+const TAIL_POLL_MS = 250;
+/** A comment after this many empty polls keeps a proxy from closing a quiet tail. */
+const QUIET_POLLS = 40;
+
+function queryOf(query: URLSearchParams): ConnectionQuery {
+  for (const key of query.keys()) {
+    if (!['q', 'sort', 'limit', 'type'].includes(key)) refuse('a search takes only q, sort, limit and type');
+  }
+  const [sort, limit] = [(query.get('sort') || 'newest') as Sort, Number(query.get('limit') || 100)];
+  if (!SORTS.includes(sort)) refuse(`sort must be one of ${SORTS.join(', ')}`);
+  if (!(Number.isInteger(limit) && limit >= 1 && limit <= MOST_ROWS)) {
+    refuse(`limit must be a whole number from 1 to ${MOST_ROWS}`);
+  }
+  return { q: (query.get('q') ?? '').trim(), sort, limit, type: query.get('type') || undefined };
+}
+
+const gone = (): Answer => text(404, 'no open connection has that id; search /connections?q= by its key or address');
+const event = (name: string, data: object): string => `event: ${name}\ndata: ${JSON.stringify(data)}\n\n`;
+
+export class ConnectionRoutes {
+  readonly #source: Source;
+  readonly #manage: boolean;
+  #tails = 0;
+  #lastTail = 0;
+
+  constructor(source: Source, manage: boolean) {
+    this.#source = source;
+    this.#manage = manage;
+  }
+
+  find(path: string): { methods: string[]; route: Route } | undefined {
+    const [match, id, action] = /^\/connections(?:\/((?:w\d+-)?\d{1,15})(?:\/(close|tail))?)?$/.exec(path) ?? [];
+    if (match === undefined) return undefined;
+    if (action === undefined) {
+      return {
+        methods: ['GET', 'HEAD'],
+        route: id === undefined ? (query) => this.#list(query) : () => this.#show(id),
+      };
+    }
+    const methods = [action === 'close' ? 'POST' : 'GET'];
+    if (!this.#manage) {
+      return { methods, route: () => text(404, `${action} needs an admin server with manage: true (--admin-manage)`) };
+    }
+    return {
+      methods,
+      route: (_, signal, by) => (action === 'close' ? this.#close(id, by) : this.#tail(id, by, signal)),
+    };
+  }
+
+  async #list(query: URLSearchParams): Promise<Answer> {
+    return json(await this.#source.connections(queryOf(query)));
+  }
+
+  async #show(id: string): Promise<Answer> {
+    const detail = await this.#source.connection(id);
+    return detail === null ? gone() : json(detail);
+  }
+
+  async #close(id: string, by: string): Promise<Answer> {
+    return (await this.#source.closeConnection({ id, by })) ? text(200, 'closed') : gone();
+  }
+
+  async #tail(id: string, by: string, signal: AbortSignal): Promise<Answer> {
+    if (this.#tails >= MOST_TAILS) return text(429, `${MOST_TAILS} tails are open already; end one first`);
+    const tail = { id, by, tail: ++this.#lastTail };
+    this.#tails++;
+    // However the request ends, its signal aborts.
+    const end = (): void => {
+      this.#tails--;
+      void this.#source.endTail(tail);
+    };
+    try {
+      if (!(await this.#source.startTail(tail))) return gone();
+    } finally {
+      if (signal.aborted) end();
+      else signal.addEventListener('abort', end);
+    }
+    const source = this.#source;
+    // It is pulled only as the reader takes events.
+    async function* events(): AsyncIterable<string> {
+      yield ': started\n\n';
+      for (let quiet = 1; ; quiet++) {
+        await sleep(TAIL_POLL_MS, undefined, { signal });
+        const { messages, skipped, closed } = await source.readTail(tail);
+        const lines = messages.map((message) => event('message', message));
+        if (skipped > 0) lines.push(event('skipped', { count: skipped }));
+        if (closed !== null) lines.push(event('closed', { reason: closed }));
+        if (lines.length > 0 || quiet % QUIET_POLLS === 0) yield lines.join('') || ':\n\n';
+        if (closed !== null) return;
+      }
+    }
+    // The header tells nginx not to hold events back.
+    return { status: 200, type: 'text/event-stream', body: events(), headers: { 'x-accel-buffering': 'no' } };
+  }
+}

@@ -1,0 +1,89 @@
+import { clock } from '#platform';
+import type { Pause } from '../dispatch/pauses.js';
+import type { ServerLink } from './server-link.js';
+
+/** One connection at one moment. */
+export interface ConnectionStats {
+  /** In milliseconds since 1970. */
+  connectedAt: number;
+  /** When its last byte was read, to about a second; `connectedAt` until then. */
+  lastHeardAt: number;
+  /** Whole frames, control frames included. */
+  bytesReceived: number;
+  bytesSent: number;
+  messagesReceived: number;
+  messagesSent: number;
+  /** Messages received each second, averaged over about the last five. */
+  rate: number;
+  failures: number;
+  /** Messages read and not finished. */
+  pending: number;
+  /** Bytes that the peer has yet to take. */
+  unsent: number;
+  streams: number;
+  /** Why it starts no message now. */
+  pausedBy: Pause | 'rate_limit' | undefined;
+}
+
+const AVERAGED_MS = 5000;
+
+/**
+ * When a connection was heard, and how fast it sends. The sweep samples counters that are kept anyway, so a frame costs
+ * nothing here. Every field is a whole number, which V8 stores without a box.
+ */
+export class Activity {
+  readonly #connectedAt = Math.floor(clock.now());
+  #heardAt = this.#connectedAt;
+  #bytes = 0;
+  #messages = 0;
+  /** In hundredths of a message each second. */
+  #rate = 0;
+  #failures = 0;
+
+  get rate(): number {
+    return this.#rate / 100;
+  }
+
+  get failures(): number {
+    return this.#failures;
+  }
+
+  countFailure(): void {
+    this.#failures++;
+  }
+
+  sample({ input, loop }: ServerLink, now: number, elapsedMs: number): void {
+    if (input.bytesRead === this.#bytes && this.#rate === 0) return;
+    this.#heardAt = this.heardAt(input.bytesRead, now);
+    const latest = ((loop.received - this.#messages) * 100_000) / elapsedMs;
+    this.#rate = Math.floor(latest + (this.#rate - latest) * Math.exp(-elapsedMs / AVERAGED_MS));
+    this.#bytes = input.bytesRead;
+    this.#messages = loop.received;
+  }
+
+  /** On the clock that gave `now`. */
+  heardAt(bytesRead: number, now: number): number {
+    return bytesRead === this.#bytes ? this.#heardAt : Math.floor(now);
+  }
+
+  statsOf(link: ServerLink): ConnectionStats {
+    const { input, loop } = link;
+    const now = clock.now();
+    const epoch = Date.now() - Math.floor(now);
+    const unsent = link.countUnsent();
+    return {
+      connectedAt: epoch + this.#connectedAt,
+      lastHeardAt: epoch + this.heardAt(input.bytesRead, now),
+      bytesReceived: input.bytesRead,
+      bytesSent: link.bytesWritten - unsent,
+      messagesReceived: loop.received,
+      messagesSent: link.messagesSent,
+      rate: this.rate,
+      failures: this.#failures,
+      pending: loop.pending,
+      unsent,
+      streams: link.openStreams,
+      pausedBy: loop.pausedBy,
+    };
+  }
+}
