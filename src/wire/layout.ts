@@ -1,7 +1,8 @@
 // Reads and writes the items of a layout string.
 //
 //   default:  | payload length: u32be | type id: u32be | payload |
-import { canCompile } from '../codec/can-compile.js';
+
+import { canCompile } from '#engine';
 import type { Chunk } from '../codec/read.js';
 import { varintSize } from '../codec/writer.js';
 import { peerError } from '../errors.js';
