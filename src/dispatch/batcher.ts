@@ -12,10 +12,13 @@ import { Inbox } from './inbox.js';
 import { RunningTasks } from './running.js';
 import type { Settings } from './settings.js';
 
+/** With what its handler was given. In a `Map`, V8's outgrown tables would keep finished batches from being collected. */
+type Batch = Delivery[] & { readonly items: BatchEntry[] };
+
 /** Runs a type's batch handler. One connection's messages, or one key's, are never in two batches at once. */
 export class Batcher extends Consumer {
   readonly takesRuns = true;
-  readonly running: RunningTasks<Delivery[]>;
+  readonly running: RunningTasks<Batch>;
 
   readonly #original: BatchHandler<unknown, unknown>;
   #handler: BatchHandler<unknown, unknown>;
@@ -23,8 +26,6 @@ export class Batcher extends Consumer {
   readonly #fullSize: number;
   /** The connections or keys in running batches; only kept where batches can overlap and order matters. */
   readonly #taken: Set<unknown> | undefined;
-  /** What each running batch's handler was given. */
-  readonly #items = new Map<Delivery[], BatchEntry[]>();
   #busy = 0;
   /** Whether what is in the channel has waited long enough. */
   #due = false;
@@ -108,18 +109,16 @@ export class Batcher extends Consumer {
   #run(batch: Delivery[]): void {
     const items = new Array<BatchEntry>(batch.length);
     for (let index = 0; index < batch.length; index++) items[index] = new BatchEntry(batch[index]);
-    this.#items.set(batch, items);
     this.#busy++;
     // A copy, since the handler may sort or empty its array.
     this.running.add(
-      batch,
+      Object.assign(batch, { items }),
       new Promise((resolve) => resolve(this.#handler(items.slice(), new BatchContext(batch[0])))),
     );
   }
 
-  #finish(batch: Delivery[], error: unknown, hasFailed: boolean): void {
-    BatchEntry.settle(this.#items.get(batch) as BatchEntry[], hasFailed ? { error } : undefined);
-    this.#items.delete(batch);
+  #finish(batch: Batch, error: unknown, hasFailed: boolean): void {
+    BatchEntry.settle(batch.items, hasFailed ? { error } : undefined);
     this.#busy--;
     if (this.#taken !== undefined) for (const delivery of batch) this.#taken.delete(this.#laneOf(delivery));
     Inbox.releaseAll(batch);

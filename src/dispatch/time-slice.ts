@@ -22,6 +22,7 @@ export class TimeSlice {
   /** Undefined until the clock is first read in a turn. */
   #startedAt: number | undefined = undefined;
   #deadline = 0;
+  #turn = 0;
   readonly #waiting = new Queue<Runnable>();
   /** How many of its `QUIET_FRAMES` each has used in this turn. */
   readonly #used = new Map<Runnable, number>();
@@ -69,20 +70,25 @@ export class TimeSlice {
   }
 
   #endTurn(): void {
+    this.#turn++;
     this.#startedAt = this.#latest = undefined;
     this.#used.clear();
     this.#fuel = this.#stride = FIRST_STRIDE;
     if (this.#waiting.size === 0) return;
-    let now = clock.now();
-    this.#start(now);
-    const end = this.#deadline;
-    for (let left = this.#waiting.size; left > 0 && now < end; left--, now = clock.now()) {
-      const runnable = this.#waiting.shift() as Runnable;
-      this.#deadline = Math.min(end, now + Math.max((end - now) / left, LEAST_SHARE_MS));
-      this.#fuel = this.#stride = 1;
-      this.#noteWork(runnable);
-      runnable.resume();
-    }
+    this.#start(clock.now());
+    this.#resumeNext(this.#waiting.size, this.#deadline);
+  }
+
+  /** Each one's promise callbacks run before the next starts, so that they count for its share and free its room. */
+  #resumeNext(left: number, end: number): void {
+    const [now, turn] = [clock.now(), this.#turn];
     this.#deadline = end;
+    if (left === 0 || now >= end) return;
+    const runnable = this.#waiting.shift() as Runnable;
+    this.#deadline = Math.min(end, now + Math.max((end - now) / left, LEAST_SHARE_MS));
+    this.#fuel = this.#stride = 1;
+    this.#noteWork(runnable);
+    runnable.resume();
+    clock.afterMicrotasks(() => turn === this.#turn && this.#resumeNext(left - 1, end));
   }
 }
