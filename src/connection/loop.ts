@@ -5,8 +5,6 @@ import type { Inbox } from '../dispatch/inbox.js';
 import { PAUSES, type Pause } from '../dispatch/pauses.js';
 import type { Runnable } from '../dispatch/time-slice.js';
 import { peerError, TagwireError } from '../errors.js';
-import { Flush } from '../gen/index.js';
-import { decode } from '../wire/control.js';
 import { createFrame, type Frame } from '../wire/frame.js';
 import { Backlog } from './backlog.js';
 import type { Input } from './input.js';
@@ -158,8 +156,7 @@ export class Loop implements Runnable {
         }
       }
 
-      if (frame.isControl === true) inbox.flush(decode(Flush, frame).token, frame.position);
-      else inbox.start(frame, responderOf(frame));
+      inbox.start(frame, responderOf(frame));
     }
   }
 
@@ -167,7 +164,7 @@ export class Loop implements Runnable {
     const inbox = this.#inbox;
     const mayGoAhead = inbox.dispatcher.hasImmediate && !frame.isControl;
     const flushes = this.#flushesWaiting;
-    if (mayGoAhead && inbox.startAhead(frame, responderOf(frame), flushes)) return;
+    if (mayGoAhead && inbox.start(frame, responderOf(frame), flushes)) return;
     if (frame.isControl) this.#flushesWaiting++;
     this.#backlog ??= new Backlog(this.#link.wire, inbox);
     this.#backlog.push(frame);

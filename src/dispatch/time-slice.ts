@@ -1,6 +1,8 @@
 import { clock } from '#platform';
 import { Queue } from '../channel/queue.js';
 
+const { workTime } = clock;
+
 /** How long all connections together may work before timers and other sockets get their turn. */
 const SLICE_MS = 4;
 /** The least that one of them gets of it, so that waking it is worth while. */
@@ -35,7 +37,7 @@ export class TimeSlice {
 
   /** `false` means: stop until `resume` is called. */
   mayContinue(runnable: Runnable): boolean {
-    const now = clock.now();
+    const now = workTime();
     if (this.#startedAt === undefined) this.#start(now);
     if (now < this.#deadline) {
       if (this.#latest !== runnable) this.#noteWork(runnable);
@@ -53,7 +55,7 @@ export class TimeSlice {
 
   /** Makes the slice of this turn last `ms` from now. */
   extend(ms: number): void {
-    const now = clock.now();
+    const now = workTime();
     if (this.#startedAt === undefined) this.#start(now);
     this.#deadline = now + ms;
   }
@@ -75,13 +77,13 @@ export class TimeSlice {
     this.#used.clear();
     this.#fuel = this.#stride = FIRST_STRIDE;
     if (this.#waiting.size === 0) return;
-    this.#start(clock.now());
+    this.#start(workTime());
     this.#resumeNext(this.#waiting.size, this.#deadline);
   }
 
   /** Each one's promise callbacks run before the next starts, so that they count for its share and free its room. */
   #resumeNext(left: number, end: number): void {
-    const [now, turn] = [clock.now(), this.#turn];
+    const [now, turn] = [workTime(), this.#turn];
     this.#deadline = end;
     if (left === 0 || now >= end) return;
     const runnable = this.#waiting.shift() as Runnable;

@@ -10,6 +10,8 @@ export type Timer = object | number;
 export interface Clock {
   /** In milliseconds; it never goes back. */
   now(): number;
+  /** The same, for measuring work. It is cheaper to read, and fake timers need not move it. */
+  workTime(): number;
   /** A `background` timer does not keep the process alive. */
   setTimer(callback: () => void, ms: number, background?: boolean): Timer;
   clearTimer(timer: Timer | undefined): void;

@@ -8,10 +8,13 @@ import { stderrLogger } from './logger.js';
 const View = Reflect.get(Buffer, Symbol.species) as new (...range: [ArrayBufferLike, number, number]) => Buffer;
 const hasViewClass = (View as unknown) !== Buffer && View?.prototype === Buffer.prototype;
 
+const realPerformance = performance;
+
 const node: Platform = {
   // The globals are looked up at each call, so that a test's fake timers drive this clock.
   clock: {
     now: () => performance.now(),
+    workTime: () => realPerformance.now(),
     setTimer: (callback, ms, background) => (background ? setTimeout(callback, ms).unref() : setTimeout(callback, ms)),
     clearTimer: (timer) => clearTimeout(timer as NodeJS.Timeout),
     nextTurn: (callback) => void setImmediate(callback),

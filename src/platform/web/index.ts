@@ -52,6 +52,7 @@ function clearTimer(timer: WebTimer | undefined): void {
 const web: Platform = {
   clock: {
     now: () => performance.now(),
+    workTime: () => performance.now(),
     setTimer,
     clearTimer,
     nextTurn,
