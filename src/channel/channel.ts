@@ -1,8 +1,8 @@
 import { checkCount, TagwireError } from '../errors.js';
-import { Line } from './line.js';
 import { Queue } from './queue.js';
 import { type Receipt, Source } from './source.js';
 import { type WaitOptions, type Withdraw, wait } from './wait.js';
+import { Line } from './wait-list.js';
 
 /** The sending side of a channel. */
 export interface SendChannel<T> {

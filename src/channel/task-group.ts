@@ -1,7 +1,7 @@
 import { allowManyListeners } from '#platform';
 import { checkCount, checkKeys, TagwireError } from '../errors.js';
-import { Line } from './line.js';
 import { type WaitOptions, wait } from './wait.js';
+import { Line } from './wait-list.js';
 
 export interface TaskGroupOptions {
   /** How many tasks may run at once; by default, any number. */

@@ -1,10 +1,10 @@
 import { createRequire } from 'node:module';
 import { Command, CommanderError, Option } from 'commander';
 import { toError } from '../errors.js';
-import { COMMANDS, type CommandModule, type CommandSpec } from './commands.js';
-import { merge, readConfig } from './config.js';
-import { GROUPS, type Name, SETTINGS, type Setting, type Settings } from './settings.js';
-import { exit, say } from './terminal.js';
+import { COMMANDS, type CommandModule, type CommandSpec } from './commands/index.js';
+import { merge, readConfig } from './options/config.js';
+import { GROUPS, type Name, SETTINGS, type Setting, type Settings } from './options/settings.js';
+import { exit, say } from './output/terminal.js';
 import { exitCodeOf, usage } from './usage.js';
 
 // `import` opens all the files of a module graph at once, which fails under a low descriptor limit.
@@ -39,7 +39,7 @@ function addCommand(program: Command, name: string, spec: CommandSpec): void {
       given.map(([setting, option]) => [setting, command.getOptionValue(option.attributeName())]),
     );
     const settings = merge(await readConfig(command.getOptionValue('config'), name), flags);
-    const { run }: CommandModule = require(spec.module);
+    const { run }: CommandModule = require(`./commands/${spec.module}`);
     await exit(await run(settings, ...command.args));
   });
 }

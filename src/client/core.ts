@@ -1,6 +1,6 @@
 import { clock } from '#platform';
-import { Line } from '../channel/line.js';
 import { wait } from '../channel/wait.js';
+import { Line } from '../channel/wait-list.js';
 import { Heartbeats } from '../connection/heartbeats.js';
 import { OutputPool } from '../connection/output-pool.js';
 import type { Pending } from '../connection/pending.js';

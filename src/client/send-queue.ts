@@ -1,6 +1,6 @@
 import { clock } from '#platform';
-import { Line, type Place } from '../channel/line.js';
 import { Queue } from '../channel/queue.js';
+import { Line, type Place } from '../channel/wait-list.js';
 import { TagwireError, toError } from '../errors.js';
 import type { Flushed } from '../gen/index.js';
 import type { Timer } from '../platform/types.js';

@@ -1,5 +1,5 @@
 import { clock } from '#platform';
-import type { Place } from '../channel/line.js';
+import type { Place } from '../channel/wait-list.js';
 import type { Deadlines, Timed } from '../dispatch/deadlines.js';
 import { checkMs, TagwireError } from '../errors.js';
 

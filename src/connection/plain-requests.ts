@@ -1,4 +1,4 @@
-import { Line } from '../channel/line.js';
+import { Line } from '../channel/wait-list.js';
 import { peerError, TagwireError } from '../errors.js';
 import { type Frame, readHeader } from '../wire/frame.js';
 import type { Echo } from '../wire/route.js';

@@ -1,6 +1,6 @@
 // The deadlines of handlers and of requests. Those of one length fall due in order, so one timer serves them all.
 import { clock } from '#platform';
-import { Line, type Place } from '../channel/line.js';
+import { Line, type Place } from '../channel/wait-list.js';
 import type { Timer } from '../platform/types.js';
 
 export interface Timed {

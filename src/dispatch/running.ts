@@ -1,5 +1,5 @@
 import { clock } from '#platform';
-import type { Place } from '../channel/line.js';
+import type { Place } from '../channel/wait-list.js';
 import { peerError, type TagwireError } from '../errors.js';
 import { DeadlineList, type Timed } from './deadlines.js';
 import type { Delivery } from './delivery.js';

@@ -1,6 +1,6 @@
 import { StatusError } from 'tagwire';
 import { expect, test } from 'vitest';
-import { Latencies } from '../../src/cli/latencies.js';
+import { Latencies } from '../../src/cli/commands/bench/latencies.js';
 import { Note, Ping } from '../support/messages.js';
 import { framesIn, range, serve } from '../support/sockets.js';
 import { PROTO, plainServer, tagwire } from './support.js';

@@ -1,4 +1,4 @@
-// Packet captures, built by hand.
+// DissectedFrame captures, built by hand.
 import { hex } from '../support/sockets.js';
 
 export const [FIN, SYN, RST, ACK] = [1, 2, 4, 16];

@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { expect, test } from 'vitest';
-import { guessLayouts } from '../../src/cli/guess/index.js';
-import { rawFields } from '../../src/cli/raw-fields.js';
+import { guessLayouts } from '../../src/cli/inspect/guess/index.js';
+import { rawFields } from '../../src/cli/inspect/raw-fields.js';
 import { PRESETS } from '../../src/wire/items.js';
 import { layoutOf } from '../../src/wire/layout.js';
 import { Wire } from '../../src/wire/wire.js';

@@ -3,19 +3,19 @@ import { deepStrictEqual, match, strictEqual } from 'node:assert';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, test, vi } from 'vitest';
-import { Exchange } from '../../src/cli/exchange.js';
-import { MessageReader } from '../../src/cli/messages.js';
-import { groupsOf } from '../../src/cli/outgoing.js';
-import { Output } from '../../src/cli/output.js';
-import { Protocol } from '../../src/cli/protocol.js';
-import { Sender } from '../../src/cli/sender.js';
+import { Exchange } from '../../src/cli/commands/send/exchange.js';
+import { MessageSender } from '../../src/cli/commands/send/message-sender.js';
+import { groupsOf } from '../../src/cli/input/message-groups.js';
+import { MessageReader } from '../../src/cli/input/messages.js';
+import { Protocol } from '../../src/cli/options/protocol.js';
+import { Stdout } from '../../src/cli/output/stdout.js';
 import { exitCodeOf } from '../../src/cli/usage.js';
 import { Writer } from '../../src/codec/writer.js';
 import { Wire } from '../../src/wire/wire.js';
 import { FUZZ, folderOf } from '../codec/support.js';
 
 // A header field that is not sent gets a notice on stderr.
-vi.mock('../../src/cli/terminal.js', async (original) => ({ ...(await original()), say() {} }));
+vi.mock('../../src/cli/output/terminal.js', async (original) => ({ ...(await original()), say() {} }));
 
 const timeout = 60_000 + FUZZ.numRuns * 20;
 const SCHEMA = `syntax = "proto3";
@@ -153,12 +153,12 @@ function cut(bytes, places) {
 
 describe.each(Object.entries(FORMS))('%s', (_, { write, one, header, flags = {}, protocol = plain }) => {
   const wire = new Wire(protocol.wire, 'toServer');
-  const exchange = new Exchange(protocol, flags, new Output(), 'in');
+  const exchange = new Exchange(protocol, flags, new Stdout(), 'in');
 
   /** What would be written, and the error that ends it, if any. Captures are read frame by frame. */
   async function send(chunks) {
     const reader = new MessageReader(protocol, wire, undefined);
-    const sender = new Sender(wire, exchange, false, 'in');
+    const sender = new MessageSender(wire, exchange, false, 'in');
     const written = [];
     try {
       for await (const group of groupsOf({ name: 'in', chunks }, reader, protocol, flags, true)) {

@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
 import { expect, test } from 'vitest';
-import { guessLayouts, isConvincing } from '../../src/cli/guess/index.js';
+import { guessLayouts, isConvincing } from '../../src/cli/inspect/guess/index.js';
 import cases from '../cases/layouts.json' with { type: 'json' };
 import { Note, Reading } from '../support/messages.js';
 import { hex, range } from '../support/sockets.js';

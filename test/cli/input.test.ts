@@ -2,11 +2,11 @@
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { hexOf } from '../../src/cli/hex.js';
-import { MessageReader } from '../../src/cli/messages.js';
-import { fromText } from '../../src/cli/outgoing.js';
-import { Protocol } from '../../src/cli/protocol.js';
-import { collect } from '../../src/cli/source.js';
+import { hexOf } from '../../src/cli/input/hex.js';
+import { fromText } from '../../src/cli/input/message-groups.js';
+import { MessageReader } from '../../src/cli/input/messages.js';
+import { collect } from '../../src/cli/input/source.js';
+import { Protocol } from '../../src/cli/options/protocol.js';
 import { Wire } from '../../src/wire/wire.js';
 import { hex, rawFrame } from '../support/sockets.js';
 import { folder, tagwire } from './support.js';

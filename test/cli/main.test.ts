@@ -1,10 +1,10 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
-import { COMMANDS } from '../../src/cli/commands.js';
+import { COMMANDS } from '../../src/cli/commands/index.js';
 import { createProgram } from '../../src/cli/main.js';
-import { GROUPS, keyOf, SETTINGS } from '../../src/cli/settings.js';
-import { painterOf } from '../../src/cli/terminal.js';
+import { GROUPS, keyOf, SETTINGS } from '../../src/cli/options/settings.js';
+import { painterOf } from '../../src/cli/output/terminal.js';
 import { BIN, fromRoot, tagwire } from './support.js';
 
 test("--version prints the package's", async () => {

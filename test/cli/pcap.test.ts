@@ -2,7 +2,7 @@ import { deepStrictEqual, ok } from 'node:assert';
 import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Connections } from '../../src/cli/pcap/connections.js';
+import { Connections } from '../../src/cli/inspect/pcap/connections.js';
 import { Note, Ping, Pong } from '../support/messages.js';
 import { frame, hex, range } from '../support/sockets.js';
 import { modelFrame } from '../wire/model.js';

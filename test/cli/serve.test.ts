@@ -3,7 +3,7 @@ import { copyFileSync, readdirSync, readFileSync, statSync, symlinkSync, writeFi
 import { join } from 'node:path';
 import { connect } from 'tagwire/client';
 import { expect, test } from 'vitest';
-import { GROUPS } from '../../src/cli/settings.js';
+import { GROUPS } from '../../src/cli/options/settings.js';
 import { DEFAULT_LIMITS } from '../../src/server/limits.js';
 import { Login, Metric, Note, Ping, Pong, Reading } from '../support/messages.js';
 import { frame, hex, range, rawFrame, until } from '../support/sockets.js';

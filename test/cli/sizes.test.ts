@@ -1,11 +1,11 @@
 // Input that is empty, or far too large.
 import { expect, test } from 'vitest';
-import { Splitter } from '../../src/cli/documents.js';
-import { hexOf } from '../../src/cli/hex.js';
-import { MessageReader } from '../../src/cli/messages.js';
-import { groupsOf } from '../../src/cli/outgoing.js';
-import { Protocol } from '../../src/cli/protocol.js';
-import { collect } from '../../src/cli/source.js';
+import { DocumentSplitter } from '../../src/cli/input/documents.js';
+import { hexOf } from '../../src/cli/input/hex.js';
+import { groupsOf } from '../../src/cli/input/message-groups.js';
+import { MessageReader } from '../../src/cli/input/messages.js';
+import { collect } from '../../src/cli/input/source.js';
+import { Protocol } from '../../src/cli/options/protocol.js';
 import { Wire } from '../../src/wire/wire.js';
 import { folder, tagwire } from './support.js';
 
@@ -63,7 +63,7 @@ test('so is a line of hex', async () => {
 
 test('leading white space is read once, and its lines are counted', () => {
   // Reading it again for each piece would take many minutes.
-  const splitter = new Splitter(Infinity);
+  const splitter = new DocumentSplitter(Infinity);
   const lines = Array(399_999)
     .fill(`${' '.repeat(20)}\n`)
     .with(9, '[\n');

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { readConfig } from '../../src/cli/config.js';
+import { readConfig } from '../../src/cli/options/config.js';
 import { needs } from '../support/programs.js';
 import { hex } from '../support/sockets.js';
 import { BIN, folder, fromRoot, listening, plainServer, tagwire } from './support.js';

@@ -1,0 +1,116 @@
+// Everything that `send` can be given, as one stream of things to send.
+
+import { constants } from 'node:buffer';
+import { undecoded } from '../../schema/message-type.js';
+import { DEFAULT_LIMITS } from '../../server/limits.js';
+import { Dissector } from '../inspect/dissector.js';
+import type { Protocol } from '../options/protocol.js';
+import type { Settings } from '../options/settings.js';
+import { usage } from '../usage.js';
+import { type Document, DocumentSplitter } from './documents.js';
+import { bytesOf } from './hex.js';
+import type { MessageReader, Outgoing } from './messages.js';
+import { collect, LONGEST_LINE, type Source, textOf } from './source.js';
+
+/** A message, and where it came from: a line of text, or the offset of a captured frame. */
+export type PlacedMessage = Outgoing & { readonly place: string };
+
+/** A group for each chunk of input. A group is read lazily, so the messages before a fault are sent. */
+export type MessageGroups = AsyncIterable<Iterable<PlacedMessage | Buffer>>;
+
+/** Reads a source as the flags say. `confirming` is whether each message will go in a `Call`. */
+export function groupsOf(
+  source: Source,
+  reader: MessageReader,
+  protocol: Protocol,
+  settings: Settings,
+  confirming: boolean,
+): MessageGroups {
+  const isBytes = settings.raw || settings.hex;
+  if (isBytes && reader.named === undefined) {
+    return confirming ? fromFrames(source, reader, protocol, settings) : fromBytes(source, settings);
+  }
+  const groups = isBytes ? fromPayload(source, reader, settings) : fromText(source, reader, settings);
+  return settings.dryRun ? withinLimit(groups, source, settings.maxFrameBytes ?? DEFAULT_LIMITS.maxFrameBytes) : groups;
+}
+
+/** The most input that is held for one message. Text takes several times the room of the bytes that it stands for. */
+function longestInput({ maxFrameBytes = 0 }: Settings): number {
+  return Math.max(LONGEST_LINE, Math.min(16 * maxFrameBytes, constants.MAX_STRING_LENGTH - LONGEST_LINE));
+}
+
+export async function* fromText(source: Source, reader: MessageReader, settings: Settings = {}): MessageGroups {
+  const splitter = new DocumentSplitter(longestInput(settings));
+  let [line, nth] = [0, 0];
+  function* read(documents: Iterable<Document>): Generator<PlacedMessage> {
+    for (const document of documents) {
+      nth = document.line === line ? nth + 1 : 1;
+      line = document.line;
+      const outgoing = reader.read(document, source.name);
+      if (outgoing) yield { ...outgoing, place: nth === 1 ? `line ${line}` : `line ${line}, message ${nth}` };
+    }
+  }
+  for await (const text of textOf(source)) {
+    if (text.includes('\0')) throw usage(`${source.name} holds bytes, and not text; send a capture with --raw`);
+    yield read(splitter.push(text));
+  }
+  yield read(splitter.end());
+}
+
+/** The input is one payload. */
+async function* fromPayload(source: Source, reader: MessageReader, settings: Settings): MessageGroups {
+  const most = Math.max(longestInput(settings), settings.maxFrameBytes ?? 0);
+  const message = await collect(bytesOf(source, settings.hex), most);
+  if (message.length > most)
+    throw usage(`${source.name} is longer than ${most} bytes; split it, or raise --max-frame-bytes`);
+  yield [{ type: undecoded(reader.type), message, place: 'byte 0' }];
+}
+
+/** The input goes out as it is, whether it makes frames or not. */
+async function* fromBytes(source: Source, { hex }: Settings): MessageGroups {
+  for await (const bytes of bytesOf(source, hex)) if (bytes.length > 0) yield [bytes];
+}
+
+/** The messages in a capture of the default layout, so that each can be confirmed. */
+async function* fromFrames(
+  source: Source,
+  reader: MessageReader,
+  protocol: Protocol,
+  settings: Settings,
+): MessageGroups {
+  const dissector = new Dissector(protocol, 'toServer', settings);
+  const refuse = (at: number | undefined, why: string | undefined): never => {
+    throw usage(`${source.name}, byte ${at}: ${why}. With --no-confirm, the bytes are sent as they are`);
+  };
+  function* read(bytes: Buffer | undefined): Generator<PlacedMessage> {
+    for (const packet of bytes ? dissector.push(bytes) : []) {
+      if (packet.fault) refuse(packet.offset, packet.fault.message);
+      if (packet.result || packet.isControl) reader.skipped++;
+      else {
+        const message = packet.chunk.bytes.subarray(packet.start, packet.end);
+        yield { type: undecoded(reader.typeOfKey(packet.key as number)), message, place: `byte ${packet.offset}` };
+      }
+    }
+    if (bytes === undefined) dissector.end();
+    if (dissector.failure) refuse(dissector.failure.at, dissector.failure.error);
+  }
+  for await (const bytes of bytesOf(source, settings.hex)) yield read(bytes);
+  yield read(undefined);
+}
+
+/** For a dry run, where no server is there to refuse a payload that is too large. */
+async function* withinLimit(groups: MessageGroups, source: Source, limit: number): MessageGroups {
+  function* check(group: Iterable<PlacedMessage | Buffer>): Generator<PlacedMessage | Buffer> {
+    for (const item of group) {
+      const size = item instanceof Uint8Array ? 0 : item.type.encode(item.message).length;
+      if (size > limit) {
+        const problem = `the message takes ${size} bytes, and a server takes ${limit}`;
+        throw usage(
+          `${source.name}, ${(item as PlacedMessage).place}: ${problem}; split it, or raise --max-frame-bytes on both sides`,
+        );
+      }
+      yield item;
+    }
+  }
+  for await (const group of groups) yield check(group);
+}

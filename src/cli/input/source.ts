@@ -1,0 +1,83 @@
+// Input as it arrives: bytes, or text in whichever encoding it was saved in.
+import { fstatSync } from 'node:fs';
+import { open } from 'node:fs/promises';
+import { TextDecoder } from 'node:util';
+import { sniffEncoding } from '../../schema/text-file.js';
+import { unreadable, usage } from '../usage.js';
+
+/** The most characters that are held while waiting for the end of a line or a message. */
+export const LONGEST_LINE = 64 * 2 ** 20;
+
+export interface Source {
+  /** For errors. */
+  readonly name: string;
+  readonly chunks: AsyncIterable<Buffer> | Iterable<Buffer>;
+}
+
+/** Whether stdin is a pipe or a file, and not a terminal or the null device. */
+export function hasStdin(): boolean {
+  return !process.stdin.isTTY && !fstatSync(0).isCharacterDevice();
+}
+
+export function sourceOfText(text: string): Source {
+  return { name: 'the argument', chunks: [Buffer.from(text)] };
+}
+
+export async function openSource(file = '-'): Promise<Source> {
+  if (file === '-') return { name: 'stdin', chunks: process.stdin };
+  const handle = await open(file).catch((cause) => Promise.reject(unreadable(file, cause)));
+  const stat = await handle.stat();
+  if (stat.isDirectory()) throw unreadable(file, { code: 'EISDIR' });
+  // Only what is there now: a replay of dead letters that fail again would otherwise chase its own file.
+  const end = stat.isFile() && stat.size > 0 ? stat.size - 1 : Infinity;
+  return { name: file, chunks: handle.createReadStream({ end }) };
+}
+
+export function countLines(text: string, end = text.length): number {
+  let lines = 0;
+  for (let at = text.indexOf('\n'); at >= 0 && at < end; at = text.indexOf('\n', at + 1)) lines++;
+  return lines;
+}
+
+/** The source's text, with LF for every line ending. Bytes that are not text are refused, never replaced. */
+export async function* textOf({ name, chunks }: Source): AsyncGenerator<string> {
+  let strict: TextDecoder | undefined;
+  let lenient!: TextDecoder;
+  let head: Buffer = Buffer.alloc(0);
+  let afterCr = false;
+  let line = 1;
+  function* decode(bytes: Buffer, stream: boolean): Generator<string> {
+    strict ??= new TextDecoder(sniffEncoding(bytes), { fatal: true });
+    lenient ??= new TextDecoder(strict.encoding);
+    const decoded = lenient.decode(bytes, { stream });
+    let end: number | undefined;
+    try {
+      strict.decode(bytes, { stream });
+    } catch {
+      end = decoded.indexOf('\ufffd');
+    }
+    const text = decoded.slice(afterCr && decoded[0] === '\n' ? 1 : 0, end).replace(/\r\n?/g, '\n');
+    if (decoded !== '') afterCr = decoded.endsWith('\r');
+    line += countLines(text);
+    yield text;
+    if (end === undefined) return;
+    throw usage(`${name}, line ${line}: this is not ${strict.encoding.toUpperCase()} text; save it as UTF-8`);
+  }
+  for await (const chunk of chunks) {
+    const bytes = head.length > 0 ? Buffer.concat([head, chunk]) : chunk;
+    head = strict === undefined && bytes.length < 2 ? bytes : head.subarray(0, 0);
+    if (head.length === 0 && bytes.length > 0) yield* decode(bytes, true);
+  }
+  yield* decode(head, false);
+}
+
+export async function collect(chunks: AsyncIterable<Buffer> | Iterable<Buffer>, most = Infinity): Promise<Buffer> {
+  const parts: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of chunks) {
+    parts.push(chunk);
+    size += chunk.length;
+    if (size > most) break;
+  }
+  return Buffer.concat(parts);
+}

@@ -1,0 +1,56 @@
+import { accessSync, closeSync, constants, mkdirSync, openSync, writeSync } from 'node:fs';
+import { join } from 'node:path';
+import { toError } from '../../errors.js';
+import type { Log } from '../../platform/log.js';
+import type { Direction } from '../../schema/message-type.js';
+import { usage } from '../usage.js';
+
+const SUFFIXES = { toServer: 'to-server.bin', toClient: 'to-client.bin' };
+
+export type Taps = Record<Direction, (bytes: Uint8Array) => void>;
+
+/** Saves connections' raw bytes, a file for each direction that has any. */
+export class Capture {
+  readonly #folder: string;
+  readonly #log: Log;
+
+  constructor(folder: string, log: Log) {
+    this.#folder = folder;
+    this.#log = log;
+    try {
+      mkdirSync(folder, { recursive: true, mode: 0o700 });
+      accessSync(folder, constants.W_OK);
+    } catch (cause) {
+      throw usage(`cannot capture to ${folder}: ${toError(cause).message}; choose a folder that can be written to`);
+    }
+  }
+
+  /** The name's time and process id keep apart the files of other runs and workers. */
+  open(connection: number, peer: string): Taps {
+    const time = new Date().toISOString().replace(/[-:]|\.\d+/g, '');
+    const name = `${time}-${process.pid}-${connection}-${peer.replace(/[^\w.]+/g, '_')}`;
+    const tap = (direction: Direction): Taps[Direction] =>
+      this.#tap(join(this.#folder, `${name}.${SUFFIXES[direction]}`));
+    return { toServer: tap('toServer'), toClient: tap('toClient') };
+  }
+
+  /** Each chunk is appended at once: a slow disk slows the peer, a crash loses nothing, and no descriptor is held. */
+  #tap(path: string): Taps[Direction] {
+    let failed = false;
+    return (bytes) => {
+      if (failed) return;
+      try {
+        const fd = openSync(path, 'a', 0o600);
+        try {
+          for (let done = 0; done < bytes.length; ) done += writeSync(fd, bytes, done);
+        } finally {
+          closeSync(fd);
+        }
+      } catch (thrown) {
+        // A file with a gap would decode to nonsense, so it ends here.
+        failed = true;
+        this.#log.limited('error', 'capture', () => [{ path }, `a capture stops short: ${toError(thrown).message}`]);
+      }
+    };
+  }
+}

@@ -1,0 +1,98 @@
+// The JSON line that stands for a message, which `serve`, `send`, `decode` and `proxy` print and `send` reads back.
+import { UNKNOWN } from '../../codec/unknown.js';
+import { toError } from '../../errors.js';
+import type { Direction, MessageClass, MessageType } from '../../schema/message-type.js';
+import type { HeaderFields } from '../../wire/frame.js';
+import { type RawFields, rawFields } from '../inspect/raw-fields.js';
+
+export interface Line {
+  type?: string | undefined;
+  id?: number | undefined;
+  /** From a packet capture: when the frame's last segment was seen, and the server's address. */
+  time?: string | undefined;
+  server?: string | undefined;
+  peer?: string | undefined;
+  direction?: Direction | undefined;
+  /** Where the frame starts in its stream. */
+  at?: number | undefined;
+  /** The id of the `Call` or `Result` that carried it. */
+  call?: number | undefined;
+  /** That `Call`'s window, for a stream. */
+  window?: number | undefined;
+  header?: object | undefined;
+  /** ProtoJSON. */
+  message?: unknown;
+  code?: string | undefined;
+  error?: string | undefined;
+  path?: string | undefined;
+  /** Where in the payload decoding stopped. */
+  offset?: number | undefined;
+  hex?: string | undefined;
+  fields?: RawFields | undefined;
+  /** Base64. It is there whenever `message` does not say everything. */
+  payload?: string | undefined;
+}
+
+function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** Past this, raw fields take many times the memory of the payload, and nobody reads them. */
+const LARGEST_DISSECTED = 256 * 1024;
+
+/** A payload that is shown without a schema. */
+export function rawBody(payload: Uint8Array): Line {
+  const bytes = asBuffer(payload);
+  const fields = bytes.length > LARGEST_DISSECTED ? undefined : rawFields(bytes).fields;
+  return { fields, payload: bytes.toString('base64') };
+}
+
+function hasUnknownFields(value: unknown): boolean {
+  if (typeof value !== 'object' || value === null || value instanceof Uint8Array) return false;
+  if (UNKNOWN in value) return true;
+  return (value instanceof Map ? [...value.values()] : Object.values(value)).some(hasUnknownFields);
+}
+
+/** A decoded message, with its bytes too where ProtoJSON cannot hold it all. `source.payload` is read only then. */
+export function bodyOf(type: MessageType, message: unknown, source: { payload: Uint8Array }, withFields = false): Line {
+  const { toJson } = type as Partial<MessageClass>;
+  if (toJson === undefined) return rawBody(source.payload);
+  try {
+    const json = toJson(message);
+    return withFields || hasUnknownFields(message) ? { message: json, ...rawBody(source.payload) } : { message: json };
+  } catch (thrown) {
+    return { error: toError(thrown).message, ...rawBody(source.payload) };
+  }
+}
+
+function plain(value: unknown): unknown {
+  if (typeof value === 'bigint') return String(value);
+  if (typeof value !== 'object' || value === null) return value;
+  if (value instanceof Uint8Array) return asBuffer(value).toString('base64');
+  if (Array.isArray(value)) return value.map(plain);
+  const entries = value instanceof Map ? [...value] : Object.entries(value);
+  return Object.fromEntries(entries.flatMap(([key, item]) => (item === undefined ? [] : [[String(key), plain(item)]])));
+}
+
+/** A frame's other fields, if it has any. */
+export function headerOf(fields: HeaderFields | undefined): object | undefined {
+  const header = fields && (plain(fields) as object);
+  return header && Object.keys(header).length > 0 ? header : undefined;
+}
+
+const HEX_WINDOW = 64;
+
+/** The bytes around an offset, with the one at the offset in brackets. */
+export function hexAround(bytes: Uint8Array, offset?: number): string {
+  const start = Math.max(0, Math.min((offset ?? 0) - HEX_WINDOW / 2, bytes.length - HEX_WINDOW));
+  const pairs = Array.from(bytes.subarray(start, start + HEX_WINDOW), (byte, index) => {
+    const pair = byte.toString(16).padStart(2, '0');
+    return start + index === offset ? `[${pair}]` : pair;
+  });
+  return `${start > 0 ? '… ' : ''}${pairs.join(' ')}${start + HEX_WINDOW < bytes.length ? ' …' : ''}`;
+}
+
+/** Where some bytes went wrong. */
+export function faultDetailsOf(error: { path?: string; offset?: number }, bytes: Uint8Array): Line {
+  return { path: error.path || undefined, offset: error.offset, hex: hexAround(bytes, error.offset) };
+}
