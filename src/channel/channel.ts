@@ -1,8 +1,8 @@
 import { checkCount, TagwireError } from '../errors.js';
+import { LinkedList } from './linked-list.js';
 import { Queue } from './queue.js';
-import { type Receipt, Source } from './source.js';
+import { BaseReceiver, type Receipt } from './receiver.js';
 import { type WaitOptions, type Withdraw, wait } from './wait.js';
-import { Line } from './wait-list.js';
 
 /** The sending side of a channel. */
 export interface SendChannel<T> {
@@ -15,7 +15,7 @@ export interface SendChannel<T> {
   close(): void;
 }
 
-interface Sender<T> {
+interface WaitingSend<T> {
   readonly value: T;
   resolve(): void;
   reject(error: unknown): void;
@@ -26,11 +26,11 @@ function closedError(): TagwireError {
 }
 
 /** A bounded queue between tasks, with Go's meaning. With capacity 0, a send waits for its receiver. */
-export class Channel<T> extends Source<T> implements SendChannel<T> {
+export class Channel<T> extends BaseReceiver<T> implements SendChannel<T> {
   readonly capacity: number;
   readonly #buffer = new Queue<T>();
-  readonly #senders = new Line<Sender<T>>();
-  readonly #receivers = new Line<(receipt: Receipt<T>) => void>();
+  readonly #senders = new LinkedList<WaitingSend<T>>();
+  readonly #receivers = new LinkedList<(receipt: Receipt<T>) => void>();
   #closed = false;
 
   constructor(capacity = 0) {
@@ -79,14 +79,14 @@ export class Channel<T> extends Source<T> implements SendChannel<T> {
   }
 
   protected enlistReceiver(receiver: (receipt: Receipt<T>) => void): Withdraw {
-    const place = this.#receivers.join(receiver);
-    return () => this.#receivers.leave(place);
+    const node = this.#receivers.push(receiver);
+    return () => this.#receivers.remove(node);
   }
 
   /** @internal Only right after `trySend` found no room. */
-  enlistSender(sender: Sender<T>): Withdraw {
-    const place = this.#senders.join(sender);
-    return () => this.#senders.leave(place);
+  enlistSender(sender: WaitingSend<T>): Withdraw {
+    const node = this.#senders.push(sender);
+    return () => this.#senders.remove(node);
   }
 
   /** @internal Every received value passes through here. */

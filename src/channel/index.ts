@@ -1,6 +1,6 @@
 export { Channel, type SendChannel } from './channel.js';
 export { merge } from './merge.js';
+export type { Receipt, ReceiveChannel } from './receiver.js';
 export { type SelectCase, type Selected, select, trySelect } from './select.js';
-export type { Receipt, ReceiveChannel } from './source.js';
 export { TaskGroup, type TaskGroupOptions } from './task-group.js';
 export type { WaitOptions } from './wait.js';

@@ -1,9 +1,9 @@
 import { TagwireError } from '../errors.js';
-import { type Receipt, type ReceiveChannel, Source } from './source.js';
+import { BaseReceiver, type Receipt, type ReceiveChannel } from './receiver.js';
 import type { Withdraw } from './wait.js';
 
 // A view of its sources. Forwarding tasks would each hold a value, which a cancelled receiver would lose.
-class Merged<T> extends Source<T> {
+class Merged<T> extends BaseReceiver<T> {
   /** Those not yet seen to be done, the longest unserved first. */
   readonly #open: Set<ReceiveChannel<T>>;
 
@@ -27,7 +27,7 @@ class Merged<T> extends Source<T> {
   protected enlistReceiver(receiver: (receipt: Receipt<T>) => void): Withdraw {
     let open = this.#open.size;
     const withdrawals = Array.from(this.#open, (source) =>
-      Source.enlist(source, (receipt) => {
+      BaseReceiver.enlist(source, (receipt) => {
         if (receipt.done && --open > 0) return;
         withdrawAll();
         if (this.#open.delete(source)) this.#open.add(source);
@@ -45,7 +45,7 @@ class Merged<T> extends Source<T> {
 export function merge<Channels extends ReceiveChannel<unknown>[]>(
   ...channels: Channels
 ): ReceiveChannel<Channels[number] extends ReceiveChannel<infer T> ? T : never> {
-  if (!channels.every((channel) => channel instanceof Source)) {
+  if (!channels.every((channel) => channel instanceof BaseReceiver)) {
     throw new TagwireError('bad_option', 'merge takes channels as separate arguments: merge(a, b) or merge(...list)');
   }
   return new Merged(channels) as never;

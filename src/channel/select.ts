@@ -1,6 +1,6 @@
 import { TagwireError } from '../errors.js';
 import { Channel, type SendChannel } from './channel.js';
-import { type Receipt, type ReceiveChannel, Source } from './source.js';
+import { BaseReceiver, type Receipt, type ReceiveChannel } from './receiver.js';
 import { type WaitOptions, wait } from './wait.js';
 
 /** A channel to receive from, `{ channel, send }` to send, or `undefined` for a case that is switched off. */
@@ -20,7 +20,7 @@ type Checked<Cases> = {
     : unknown;
 };
 
-type Case = Source<unknown> | { channel: Channel<unknown>; send: unknown };
+type Case = BaseReceiver<unknown> | { channel: Channel<unknown>; send: unknown };
 
 function isSendCase(entry: object | null): boolean {
   return (entry as { channel?: unknown } | null)?.channel instanceof Channel && 'send' in (entry as object);
@@ -31,7 +31,7 @@ function shuffled(cases: Record<string, SelectCase>): [string, Case][] {
   const entries: [string, Case][] = [];
   for (const [key, entry] of Object.entries(cases)) {
     if (entry === undefined) continue;
-    if (!(entry instanceof Source || isSendCase(entry))) {
+    if (!(entry instanceof BaseReceiver || isSendCase(entry))) {
       throw new TagwireError('bad_option', `the case ${JSON.stringify(key)} must be a channel or { channel, send }`);
     }
     entries.splice(Math.floor(Math.random() * (entries.length + 1)), 0, [key, entry as Case]);
@@ -41,7 +41,7 @@ function shuffled(cases: Record<string, SelectCase>): [string, Case][] {
 
 function runReady(entries: [string, Case][]): unknown {
   for (const [key, entry] of entries) {
-    const outcome = entry instanceof Source ? entry.tryReceive() : entry.channel.trySend(entry.send) && {};
+    const outcome = entry instanceof BaseReceiver ? entry.tryReceive() : entry.channel.trySend(entry.send) && {};
     if (outcome) return { case: key, ...outcome };
   }
   return undefined;
@@ -65,8 +65,8 @@ export async function select<Cases extends Record<string, SelectCase>>(
     runReady(entries) ??
     wait<unknown>(signal, (resolve, reject) => {
       const withdrawals = entries.map(([key, entry]) =>
-        entry instanceof Source
-          ? Source.enlist(entry, (receipt) => resolve({ case: key, ...receipt }))
+        entry instanceof BaseReceiver
+          ? BaseReceiver.enlist(entry, (receipt) => resolve({ case: key, ...receipt }))
           : entry.channel.enlistSender({ value: entry.send, resolve: () => resolve({ case: key }), reject }),
       );
       return () => {

@@ -1,7 +1,7 @@
 import { allowManyListeners } from '#platform';
 import { checkCount, checkKeys, TagwireError } from '../errors.js';
+import { LinkedList } from './linked-list.js';
 import { type WaitOptions, wait } from './wait.js';
-import { Line } from './wait-list.js';
 
 export interface TaskGroupOptions {
   /** How many tasks may run at once; by default, any number. */
@@ -17,8 +17,8 @@ export class TaskGroup {
   /** `AbortSignal.any` holds its sources weakly, and a timeout that has been collected never fires. */
   readonly #sources: AbortSignal[];
   readonly #onAbort = (): void => this.#advance();
-  readonly #starters = new Line<() => void>();
-  readonly #waiters = new Line<() => void>();
+  readonly #starters = new LinkedList<() => void>();
+  readonly #waiters = new LinkedList<() => void>();
   #size = 0;
   #failure: { error: unknown } | undefined;
   /** Aborts when a task throws or the group is cancelled. Each task gets it. */
@@ -46,8 +46,8 @@ export class TaskGroup {
     signal?.throwIfAborted();
     if (this.#size < this.#limit || this.signal.aborted) return this.#start(task);
     return wait<boolean>(signal, (resolve) => {
-      const place = this.#starters.join(() => resolve(this.#start(task)));
-      return () => this.#starters.leave(place);
+      const node = this.#starters.push(() => resolve(this.#start(task)));
+      return () => this.#starters.remove(node);
     });
   }
 
@@ -56,8 +56,8 @@ export class TaskGroup {
     signal?.throwIfAborted();
     if (this.#size > 0) {
       await wait<void>(signal, (resolve) => {
-        const place = this.#waiters.join(resolve);
-        return () => this.#waiters.leave(place);
+        const node = this.#waiters.push(resolve);
+        return () => this.#waiters.remove(node);
       });
     }
     if (this.#failure) throw this.#failure.error;

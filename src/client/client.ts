@@ -1,5 +1,5 @@
 import { clock } from '#platform';
-import type { ReceiveChannel } from '../channel/source.js';
+import type { ReceiveChannel } from '../channel/receiver.js';
 import {
   type Answer,
   headerOf,

@@ -1,4 +1,4 @@
-import { MOST_FAILURES } from '../dispatch/ledger.js';
+import { MOST_FAILURES } from '../dispatch/flushes.js';
 import type { Flushed } from '../gen/index.js';
 
 /** What the server has confirmed, over all of this client's connections. */

@@ -1,6 +1,6 @@
 import { clock } from '#platform';
+import { LinkedList } from '../channel/linked-list.js';
 import { wait } from '../channel/wait.js';
-import { Line } from '../channel/wait-list.js';
 import { Heartbeats } from '../connection/heartbeats.js';
 import { OutputPool } from '../connection/output-pool.js';
 import type { Pending } from '../connection/pending.js';
@@ -57,7 +57,7 @@ export class ClientCore implements ClientLinkOwner {
 
   readonly #stopping = new AbortController();
   readonly #links = new Set<ClientLink>();
-  readonly #roomWaiters = new Line<() => void>();
+  readonly #roomWaiters = new LinkedList<() => void>();
   #resolveClosed!: (error: Error | undefined) => void;
   #outcome: Error | undefined = undefined;
   /** When the latest connection became ready. Undefined during a dial, whose own failure is handled there. */
@@ -291,7 +291,7 @@ export class ClientCore implements ClientLinkOwner {
   async drained(): Promise<void> {
     await this.link?.output.drained();
     while (this.ended === undefined && !this.queue.hasRoom) {
-      await new Promise<void>((resolve) => this.#roomWaiters.join(resolve));
+      await new Promise<void>((resolve) => this.#roomWaiters.push(resolve));
     }
     if (this.ended !== undefined) throw this.ended;
   }

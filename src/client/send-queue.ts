@@ -1,6 +1,6 @@
 import { clock } from '#platform';
+import { LinkedList, type ListNode } from '../channel/linked-list.js';
 import { Queue } from '../channel/queue.js';
-import { Line, type Place } from '../channel/wait-list.js';
 import { TagwireError, toError } from '../errors.js';
 import type { Flushed } from '../gen/index.js';
 import type { Timer } from '../platform/types.js';
@@ -49,7 +49,7 @@ export class SendQueue {
   readonly #maxBytes: number;
   readonly #onFlushed: (flushed: Flushed) => void;
   readonly #onChange: () => void;
-  readonly #waiting = new Line<StoredFrame | Step>();
+  readonly #waiting = new LinkedList<StoredFrame | Step>();
   readonly #unconfirmed = new Queue<StoredFrame>();
   #window = Infinity;
   /** The frames and bytes that have gone out since the last flush. */
@@ -80,20 +80,20 @@ export class SendQueue {
   }
 
   /** Throws `queue_full`, except for a step that holds nothing. */
-  add(entry: StoredFrame | Step): Place<StoredFrame | Step> {
+  add(entry: StoredFrame | Step): ListNode<StoredFrame | Step> {
     const size = sizeOf(entry);
     if (this.bytes > 0 && size > OVERHEAD && this.bytes + size > this.#maxBytes) {
       throw new TagwireError('queue_full', `${this.bytes} bytes are waiting; await drained() when send returns false`);
     }
     this.bytes += size;
-    const place = this.#waiting.join(entry);
+    const node = this.#waiting.push(entry);
     this.pump();
-    return place;
+    return node;
   }
 
-  withdraw(place: Place<StoredFrame | Step>): void {
-    if (place.line !== undefined) this.#forget(place.value);
-    this.#waiting.leave(place);
+  withdraw(node: ListNode<StoredFrame | Step>): void {
+    if (node.list !== undefined) this.#forget(node.value);
+    this.#waiting.remove(node);
     this.#onChange();
   }
 
@@ -196,7 +196,7 @@ export class SendQueue {
       this.#forget(frames[0]);
       return frames[0];
     }
-    for (const frame of frames.reverse()) this.#waiting.joinFront(frame);
+    for (const frame of frames.reverse()) this.#waiting.unshift(frame);
     return undefined;
   }
 

@@ -1,6 +1,6 @@
 import { decoderOf, encoderOf } from '#engine';
-import type { Decoder } from './decoder.js';
-import type { Encoder } from './encoder.js';
+import type { DecodeFunction } from './decoder.js';
+import type { EncodeFunction } from './encoder.js';
 import { decodeError, encodeError, Fault, locate } from './fault.js';
 import { type Chunk, state } from './read.js';
 import type { MessageShape } from './shape.js';
@@ -22,8 +22,8 @@ const counts = state;
 /** The codec for a shape. Each direction is compiled when it is first used, or interpreted where it cannot be. */
 export class CompiledCodec implements Codec {
   readonly #shape: MessageShape;
-  #decode: Decoder | undefined;
-  #encode: Encoder | undefined;
+  #decode: DecodeFunction | undefined;
+  #encode: EncodeFunction | undefined;
 
   constructor(shape: MessageShape) {
     this.#shape = shape;

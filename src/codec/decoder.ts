@@ -17,7 +17,7 @@ import { string } from './strings.js';
 import { attach, keep, keepElement, UNKNOWN, varintBytes } from './unknown.js';
 
 /** Reads to `end`, or to `endTag` in a group. A message sent in several parts merges into its `earlier` value. */
-export type Decoder = (
+export type DecodeFunction = (
   bytes: Uint8Array,
   view: DataView,
   start: number,
@@ -38,7 +38,7 @@ const MOST_EXPECTED_FIELDS = 48;
 
 const runtime = { ...read, string, fail, locate, tooDeep, attach, keep, keepElement, UNKNOWN, checkSpread };
 
-export const decoderOf = createCompiler<Decoder>(runtime, (shape, scope) => {
+export const decoderOf = createCompiler<DecodeFunction>(runtime, (shape, scope) => {
   const properties = [...propertiesOf(shape)].map(([name, fields], index) => ({ name, fields, local: `f${index}` }));
   const slots = properties.flatMap(({ fields, local }) =>
     fields.map((field) => ({ field, local, cases: casesOf(field, local, scope) })),

@@ -8,11 +8,11 @@ import { type FieldShape, type MessageShape, propertiesOf, type Scalar } from '.
 import { UNKNOWN, writeUnknown } from './unknown.js';
 import type { Writer } from './writer.js';
 
-export type Encoder = (writer: Writer, message: unknown, depth: number) => void;
+export type EncodeFunction = (writer: Writer, message: unknown, depth: number) => void;
 
 const runtime = { expected, fail, locate, tooDeep, isMap, isUint8Array, isRecord, UNKNOWN, writeUnknown };
 
-export const encoderOf = createCompiler<Encoder>(runtime, (shape, scope) => {
+export const encoderOf = createCompiler<EncodeFunction>(runtime, (shape, scope) => {
   const oneofs = [...propertiesOf(shape)].filter(([, fields]) => fields[0].oneof !== undefined);
   const fields = shape.fields.toSorted((a, b) => a.number - b.number);
   const plain = shape.plain && scope.constant(shape.plain);

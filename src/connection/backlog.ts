@@ -8,7 +8,7 @@ import type { Frame } from '../wire/frame.js';
 import type { Wire } from '../wire/wire.js';
 
 /** Frames that lie one behind the other in a chunk. */
-interface Range {
+interface FrameRange {
   readonly chunk: Chunk;
   at: number;
   end: number;
@@ -28,8 +28,8 @@ interface Range {
 export class Backlog {
   readonly #wire: Wire;
   readonly #inbox: Inbox;
-  readonly #ranges = new Queue<Range>();
-  #last: Range | undefined = undefined;
+  readonly #ranges = new Queue<FrameRange>();
+  #last: FrameRange | undefined = undefined;
   #messages = 0;
   #weight = 0;
 
@@ -70,7 +70,7 @@ export class Backlog {
 
   /** Moves the cursor to the oldest frame. */
   shift(frame: Frame): void {
-    const range = this.#ranges.first as Range;
+    const range = this.#ranges.first as FrameRange;
     const { dispatcher } = this.#inbox;
     if (range.copy !== undefined) Object.assign(frame, range.copy);
     else decodeAt(this.#wire, frame, range.chunk, range.at, dispatcher.maxDecodedObjects);

@@ -1,5 +1,5 @@
 import { clock } from '#platform';
-import type { Place } from '../channel/wait-list.js';
+import type { ListNode } from '../channel/linked-list.js';
 import type { Deadlines, Timed } from '../dispatch/deadlines.js';
 import { checkMs, TagwireError } from '../errors.js';
 
@@ -15,7 +15,7 @@ export class Pending<T = unknown> implements Timed {
   readonly #what: string;
   readonly #timeoutMs: number;
   readonly #deadlines: Deadlines;
-  readonly #place: Place<Timed> | undefined;
+  readonly #node: ListNode<Timed> | undefined;
   readonly #unlisten: (() => void) | undefined;
   #isSettled = false;
   #onGiveUp: ((error: unknown) => void) | undefined = undefined;
@@ -32,7 +32,7 @@ export class Pending<T = unknown> implements Timed {
       this.#resolve = resolve;
       this.#reject = reject;
     });
-    this.#place = this.#timeoutMs < Infinity ? deadlines.add(this, this.#timeoutMs) : undefined;
+    this.#node = this.#timeoutMs < Infinity ? deadlines.add(this, this.#timeoutMs) : undefined;
     if (signal === undefined) return;
     const abort = (): void => this.giveUp(signal.reason);
     signal.addEventListener('abort', abort);
@@ -71,6 +71,6 @@ export class Pending<T = unknown> implements Timed {
   #settle(): void {
     this.#isSettled = true;
     this.#unlisten?.();
-    if (this.#place) this.#deadlines.remove(this.#place, this.#timeoutMs);
+    if (this.#node) this.#deadlines.remove(this.#node, this.#timeoutMs);
   }
 }

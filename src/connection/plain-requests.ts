@@ -1,4 +1,4 @@
-import { Line } from '../channel/wait-list.js';
+import { LinkedList } from '../channel/linked-list.js';
 import { peerError, TagwireError } from '../errors.js';
 import { type Frame, readHeader } from '../wire/frame.js';
 import type { Echo } from '../wire/route.js';
@@ -20,7 +20,7 @@ export class PlainRequests {
   readonly #echo: Echo | undefined;
   readonly #byEcho = new Map<string, Sent>();
   readonly #byMatch = new Set<Sent>();
-  readonly #inOrder = new Line<Sent>();
+  readonly #inOrder = new LinkedList<Sent>();
   /** How many of `#inOrder` only keep their places. */
   #givenUp = 0;
   #number = 0;
@@ -57,7 +57,7 @@ export class PlainRequests {
       pending.whenGivenUp(() => this.#byMatch.delete(sent));
     } else if (echo === undefined) {
       output.send(type, message, header);
-      this.#inOrder.join(sent);
+      this.#inOrder.push(sent);
       pending.whenGivenUp((error) => this.#giveUp(error));
     } else {
       const value = header?.[echo.name] ?? this.#nextValue(echo);
@@ -145,17 +145,17 @@ export class PlainRequests {
   }
 
   #takeInOrder(frame: Frame, offset: number): Request | undefined {
-    for (let place = this.#inOrder.first; place !== undefined; place = place.next) {
-      if (!this.#couldAnswer(place.value, frame, offset)) continue;
+    for (let node = this.#inOrder.first; node !== undefined; node = node.next) {
+      if (!this.#couldAnswer(node.value, frame, offset)) continue;
       if (this.#mayHaveMissed && this.#inOrder.size > 1) {
         const why = 'a frame was damaged, and later answers could not be told apart';
         this.#link.close('unanswered', peerError('unanswered', why));
         return undefined;
       }
       this.#mayHaveMissed = false;
-      this.#inOrder.leave(place);
-      if (place.value.pending.isSettled) this.#givenUp--;
-      return place.value;
+      this.#inOrder.remove(node);
+      if (node.value.pending.isSettled) this.#givenUp--;
+      return node.value;
     }
     return undefined;
   }

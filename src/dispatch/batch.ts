@@ -8,7 +8,7 @@ export interface Thrown {
 }
 
 /** Kept until the batch ends, so that replies and failures go out in the order of the messages. */
-interface Outcome {
+interface BatchOutcome {
   readonly replies: [MessageType, Uint8Array][];
   failure?: Thrown;
 }
@@ -17,7 +17,7 @@ export class BatchEntry implements BatchItem<unknown, unknown> {
   readonly message: unknown;
   readonly connection: unknown;
   readonly #delivery: Delivery;
-  #outcome: Outcome | undefined = undefined;
+  #outcome: BatchOutcome | undefined = undefined;
 
   constructor(delivery: Delivery) {
     this.message = delivery.message;
@@ -57,7 +57,7 @@ export class BatchEntry implements BatchItem<unknown, unknown> {
   }
 }
 
-function answer(delivery: Delivery, outcome: Outcome | undefined, batchFailure: Thrown | undefined): void {
+function answer(delivery: Delivery, outcome: BatchOutcome | undefined, batchFailure: Thrown | undefined): void {
   const failure = outcome?.failure ?? batchFailure;
   if (failure !== undefined) {
     delivery.inbox.fail(delivery, failure.error);

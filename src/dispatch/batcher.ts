@@ -10,7 +10,7 @@ import type { Dispatcher } from './dispatcher.js';
 import type { BatchHandler } from './handler.js';
 import { Inbox } from './inbox.js';
 import { RunningTasks } from './running.js';
-import type { Settings } from './settings.js';
+import type { ConsumerSettings } from './settings.js';
 
 /** With what its handler was given. In a `Map`, V8's outgrown tables would keep finished batches from being collected. */
 type Batch = Delivery[] & { readonly items: BatchEntry[] };
@@ -32,7 +32,12 @@ export class Batcher extends Consumer {
   #timer: Timer | undefined = undefined;
   #scheduled = false;
 
-  constructor(dispatcher: Dispatcher, type: MessageType, settings: Settings, handler: BatchHandler<unknown, unknown>) {
+  constructor(
+    dispatcher: Dispatcher,
+    type: MessageType,
+    settings: ConsumerSettings,
+    handler: BatchHandler<unknown, unknown>,
+  ) {
     super(dispatcher, type, settings);
     this.#original = this.#handler = handler;
     this.running = new RunningTasks(settings.timeoutMs, (batch, value, hasFailed) =>

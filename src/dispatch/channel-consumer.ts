@@ -1,13 +1,13 @@
 import { clock } from '#platform';
 import { Channel } from '../channel/channel.js';
-import type { Receipt } from '../channel/source.js';
+import type { Receipt } from '../channel/receiver.js';
 import type { MessageType } from '../schema/message-type.js';
 import { Consumer } from './consumer.js';
 import type { Delivery } from './delivery.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { Received } from './handler.js';
 import { Inbox } from './inbox.js';
-import type { Settings } from './settings.js';
+import type { ConsumerSettings } from './settings.js';
 
 type Entry = Received<unknown, unknown>;
 
@@ -38,7 +38,7 @@ export class ChannelConsumer extends Consumer {
   /** After `settleQueued`: how much more may come in past the capacity. */
   #spareBytes: number | undefined = undefined;
 
-  constructor(dispatcher: Dispatcher, type: MessageType, settings: Settings) {
+  constructor(dispatcher: Dispatcher, type: MessageType, settings: ConsumerSettings) {
     super(dispatcher, type, settings);
     this.channel = new WatchedChannel((entry) => this.#settle(entry));
   }

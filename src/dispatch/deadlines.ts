@@ -1,6 +1,6 @@
 // The deadlines of handlers and of requests. Those of one length fall due in order, so one timer serves them all.
 import { clock } from '#platform';
-import { Line, type Place } from '../channel/wait-list.js';
+import { LinkedList, type ListNode } from '../channel/linked-list.js';
 import type { Timer } from '../platform/types.js';
 
 export interface Timed {
@@ -11,7 +11,7 @@ export interface Timed {
 }
 
 /** Things that each have `ms`, or `Infinity`, from when they started; the oldest is first. */
-export class DeadlineList<T extends Timed> extends Line<T> {
+export class DeadlineList<T extends Timed> extends LinkedList<T> {
   readonly ms: number;
   #timer: Timer | undefined = undefined;
 
@@ -20,9 +20,9 @@ export class DeadlineList<T extends Timed> extends Line<T> {
     this.ms = ms;
   }
 
-  add(item: T): Place<T> {
+  add(item: T): ListNode<T> {
     if (this.ms < Infinity && this.#timer === undefined) this.#wakeIn(this.ms);
-    return this.join(item);
+    return this.push(item);
   }
 
   stopTimer(): void {
@@ -47,7 +47,7 @@ export class DeadlineList<T extends Timed> extends Line<T> {
 export class Deadlines {
   readonly #lists = new Map<number, DeadlineList<Timed>>();
 
-  add(item: Timed, ms: number): Place<Timed> {
+  add(item: Timed, ms: number): ListNode<Timed> {
     let list = this.#lists.get(ms);
     if (list === undefined) {
       list = new DeadlineList(ms);
@@ -56,9 +56,9 @@ export class Deadlines {
     return list.add(item);
   }
 
-  remove(place: Place<Timed>, ms: number): void {
+  remove(node: ListNode<Timed>, ms: number): void {
     const list = this.#lists.get(ms);
-    list?.leave(place);
+    list?.remove(node);
     if (list?.size !== 0) return;
     list.stopTimer();
     this.#lists.delete(ms);

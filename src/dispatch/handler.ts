@@ -37,10 +37,10 @@ export type BatchHandler<Message, C> = (batch: BatchItem<Message, C>[], context:
 export type Middleware<C> = (next: Handler<Untyped, C>, type: MessageType) => Handler<Untyped, C>;
 
 // biome-ignore lint/suspicious/noConfusingVoidType: a handler that returns nothing has this type.
-type Answer<Init> = Init | Reply | undefined | void;
+type ReplyValue<Init> = Init | Reply | undefined | void;
 
 /** What a handler may return: anything where its type declares no reply, since that is not sent. */
-export type HandlerResult<Init> = [Init] extends [never] ? unknown : Answer<Init> | PromiseLike<Answer<Init>>;
+export type HandlerResult<Init> = [Init] extends [never] ? unknown : ReplyValue<Init> | PromiseLike<ReplyValue<Init>>;
 
 type StrayKeys<Result, Init> = Result extends Reply
   ? never

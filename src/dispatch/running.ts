@@ -1,5 +1,5 @@
 import { clock } from '#platform';
-import type { Place } from '../channel/wait-list.js';
+import type { ListNode } from '../channel/linked-list.js';
 import { peerError, type TagwireError } from '../errors.js';
 import { DeadlineList, type Timed } from './deadlines.js';
 import type { Delivery } from './delivery.js';
@@ -20,7 +20,7 @@ export class Task<W extends Work = Work> implements Timed {
   readonly #tasks: RunningTasks<W>;
   #work: W | undefined = undefined;
   #startedAt: number | undefined = undefined;
-  #deadline: Place<Timed> | undefined = undefined;
+  #deadline: ListNode<Timed> | undefined = undefined;
   readonly #onResolved = (value: unknown): void => this.#settle(value, false);
   readonly #onRejected = (thrown: unknown): void => this.#settle(thrown, true);
 
@@ -53,7 +53,7 @@ export class Task<W extends Work = Work> implements Timed {
   #settle(value: unknown, hasFailed: boolean): void {
     const work = this.#work as W;
     this.#work = undefined;
-    this.#deadline?.line?.leave(this.#deadline);
+    this.#deadline?.list?.remove(this.#deadline);
     this.#tasks.finish(this, work, value, hasFailed);
   }
 
@@ -64,7 +64,7 @@ export class Task<W extends Work = Work> implements Timed {
   /** Fails its messages and aborts its signal. It stays busy until its promise settles. */
   giveUp(error: TagwireError): void {
     const deliveries = [this.work].flat() as Delivery[];
-    this.#deadline?.line?.leave(this.#deadline);
+    this.#deadline?.list?.remove(this.#deadline);
     for (const delivery of deliveries) {
       if (error.code === 'timeout') delivery.inbox.fail(delivery, error, error.code);
       else delivery.inbox.cancel(delivery, error);

@@ -4,7 +4,7 @@ import type { BatchOptions, HandlerOptions } from './handler.js';
 type Options<Message, C> = BatchOptions<Message, C> & HandlerOptions<Message, C>;
 type Given = Required<Options<unknown, unknown>>;
 
-export interface Settings extends Given {
+export interface ConsumerSettings extends Given {
   ordering: Exclude<Given['ordering'], 'immediate'>;
   /** `'immediate'` is `'none'` with this set. */
   isImmediate: boolean;
@@ -15,7 +15,7 @@ const HANDLE = [...CHANNEL, 'concurrency', 'timeoutMs'];
 const KEYS = { channel: CHANNEL, handle: [...HANDLE, 'cancellable'], handleBatch: [...HANDLE, 'maxSize', 'maxWaitMs'] };
 
 /** Checks a consumer's options, and fills in the defaults. */
-export function settingsOf(method: keyof typeof KEYS, options: Options<never, never> = {}): Settings {
+export function settingsOf(method: keyof typeof KEYS, options: Options<never, never> = {}): ConsumerSettings {
   checkKeys(options, KEYS[method], method);
   const { ordering = 'connection', whenFull = 'pause' } = options;
   const keyed = typeof ordering === 'function' && method !== 'channel';
@@ -29,7 +29,7 @@ export function settingsOf(method: keyof typeof KEYS, options: Options<never, ne
   const maxSize = checkCount(options.maxSize ?? 500, 'maxSize', 1);
   const usual = Number.isFinite(maxSize) ? Math.max(1024, maxSize) : 1024;
   return {
-    ordering: ordering === 'immediate' ? 'none' : (ordering as Settings['ordering']),
+    ordering: ordering === 'immediate' ? 'none' : (ordering as ConsumerSettings['ordering']),
     isImmediate: ordering === 'immediate',
     whenFull,
     maxSize,

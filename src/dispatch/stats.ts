@@ -1,5 +1,5 @@
 import type { Consumer } from './consumer.js';
-import { Tally } from './tally.js';
+import { NameCounts } from './name-counts.js';
 
 /** `received = handled + failed + pending`, always. */
 export interface Counts {
@@ -31,7 +31,7 @@ export interface TypeStats extends Counts {
 export function countsOf(consumers: readonly Consumer[]): Counts {
   const sum = (name: Exclude<keyof Counts, 'pending' | 'failures'>): number =>
     consumers.reduce((total, consumer) => total + consumer[name], 0);
-  const failures = new Tally();
+  const failures = new NameCounts();
   for (const consumer of consumers) {
     for (const [code, count] of Object.entries(consumer.failures.toObject())) failures.add(code, count);
   }

@@ -19,7 +19,7 @@ export interface Runnable {
 
 /** One slice of time for each turn of the event loop. Those that run out of it take turns at the next ones. */
 export class TimeSlice {
-  #fuel = FIRST_STRIDE;
+  #framesUntilCheck = FIRST_STRIDE;
   #stride = FIRST_STRIDE;
   /** Undefined until the clock is first read in a turn. */
   #startedAt: number | undefined = undefined;
@@ -32,7 +32,7 @@ export class TimeSlice {
 
   /** Call it before each frame. Only if it is true, ask `mayContinue`. */
   isDue(): boolean {
-    return --this.#fuel < 0;
+    return --this.#framesUntilCheck < 0;
   }
 
   /** `false` means: stop until `resume` is called. */
@@ -41,11 +41,11 @@ export class TimeSlice {
     if (this.#startedAt === undefined) this.#start(now);
     if (now < this.#deadline) {
       if (this.#latest !== runnable) this.#noteWork(runnable);
-      this.#fuel = this.#stride - 1;
+      this.#framesUntilCheck = this.#stride - 1;
       this.#stride = Math.min(this.#stride * 2, LONGEST_STRIDE);
       return true;
     }
-    this.#fuel = 0;
+    this.#framesUntilCheck = 0;
     const used = this.#used.get(runnable) ?? 0;
     const isQuiet = used < QUIET_FRAMES && now - (this.#startedAt as number) < LONGEST_TURN_MS;
     if (isQuiet) this.#used.set(runnable, used + 1);
@@ -75,7 +75,7 @@ export class TimeSlice {
     this.#turn++;
     this.#startedAt = this.#latest = undefined;
     this.#used.clear();
-    this.#fuel = this.#stride = FIRST_STRIDE;
+    this.#framesUntilCheck = this.#stride = FIRST_STRIDE;
     if (this.#waiting.size === 0) return;
     this.#start(workTime());
     this.#resumeNext(this.#waiting.size, this.#deadline);
@@ -88,7 +88,7 @@ export class TimeSlice {
     if (left === 0 || now >= end) return;
     const runnable = this.#waiting.shift() as Runnable;
     this.#deadline = Math.min(end, now + Math.max((end - now) / left, LEAST_SHARE_MS));
-    this.#fuel = this.#stride = 1;
+    this.#framesUntilCheck = this.#stride = 1;
     this.#noteWork(runnable);
     runnable.resume();
     clock.afterMicrotasks(() => turn === this.#turn && this.#resumeNext(left - 1, end));

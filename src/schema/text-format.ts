@@ -117,7 +117,7 @@ function explain(type: protobuf.Type, text: string, complaint: string): unknown 
   return Object.assign(textError(described, text, tokens[high - 1]?.index ?? 0), { path });
 }
 
-interface Place {
+interface TextPosition {
   /** The message being read, where it is known. */
   owner?: protobuf.Type | undefined;
   field?: Partial<Pick<protobuf.Field, 'resolvedType' | 'map'>> | undefined;
@@ -125,9 +125,9 @@ interface Place {
 }
 
 /** Where a reader stands after some tokens. */
-function placeAfter(type: protobuf.Type, tokens: string[]): Place {
-  const open: Place[] = [];
-  let place: Place = { owner: type, path: '' };
+function placeAfter(type: protobuf.Type, tokens: string[]): TextPosition {
+  const open: TextPosition[] = [];
+  let place: TextPosition = { owner: type, path: '' };
   let inList = false;
   for (const [index, token] of tokens.entries()) {
     const outer = open.at(-1);

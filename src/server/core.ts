@@ -6,9 +6,9 @@ import { type Delivery, FLAGS } from '../dispatch/delivery.js';
 import { Dispatcher } from '../dispatch/dispatcher.js';
 import { callHook, reportFailure } from '../dispatch/failures.js';
 import type { Failure } from '../dispatch/handler.js';
+import { NameCounts } from '../dispatch/name-counts.js';
 import type { Reply } from '../dispatch/reply.js';
 import { isThenable } from '../dispatch/running.js';
-import { Tally } from '../dispatch/tally.js';
 import { peerError, printable, TagwireError, toError } from '../errors.js';
 import { Log } from '../platform/log.js';
 import type { NodeStream } from '../platform/node/stream.js';
@@ -48,7 +48,7 @@ export class ServerCore implements Endpoint {
   readonly registry = new Registry();
   /** A link stays until its last handler has returned. */
   readonly links = new Set<ServerLink>();
-  readonly closes = new Tally();
+  readonly closes = new NameCounts();
   readonly observers = new Set<Observer>();
   /** The promises that `onClose` has returned and not settled. */
   readonly closeHooks = new Set<PromiseLike<unknown>>();

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
-import type { ReceiveChannel } from '../channel/source.js';
+import type { ReceiveChannel } from '../channel/receiver.js';
 import type {
   BatchHandler,
   BatchOptions,

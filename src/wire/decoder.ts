@@ -72,7 +72,7 @@ export class Decoder extends FrameReader {
 /** Decodes a frame again, at the `at` that a decoder gave for it. */
 export function decodeAt(wire: Wire, frame: Frame, chunk: Chunk, at: number, maxObjects: number): void {
   const layout = wire.layout as Layout;
-  if (layout.shortcuts.read(chunk.view, at, chunk.bytes.length, scratch) === false) {
+  if (layout.compiled.read(chunk.view, at, chunk.bytes.length, scratch) === false) {
     layout.read(chunk, at, chunk.bytes.length, scratch);
     layout.readTrailer(chunk.view, scratch);
   }

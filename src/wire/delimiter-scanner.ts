@@ -95,7 +95,7 @@ export class DelimiterScanner extends Scanner {
     const end = this.#stuffing.unstuff(window.chunk, start, stop, this.#target, this.#used);
     this.#unstuffedEnd = end;
     if (end < 0) return `the bytes before a delimiter are not well-formed ${this.#stuffing.name}`;
-    if (layout.shortcuts.read(view, this.#used, end, header) === true) return undefined;
+    if (layout.compiled.read(view, this.#used, end, header) === true) return undefined;
     const verdict = layout.readHeader(view, this.#used, end, header);
     if (verdict !== true) return verdict || 'a frame is too short for its header and trailer';
     if (layout.isChecked === false) return undefined;

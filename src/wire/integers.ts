@@ -1,8 +1,8 @@
 import { TagwireError } from '../errors.js';
-import type { Item } from './items.js';
+import type { LayoutItem } from './items.js';
 
 /** The value of a big-endian or little-endian item. */
-export function readFixed(view: DataView, at: number, { form, width }: Item): number {
+export function readFixed(view: DataView, at: number, { form, width }: LayoutItem): number {
   if (width === 4) return view.getUint32(at, form === 'le');
   if (width === 2) return view.getUint16(at, form === 'le');
   return width === 1 ? view.getUint8(at) : readOddWidth(view, at, width, form === 'le');
@@ -17,7 +17,7 @@ function readOddWidth(view: DataView, at: number, width: number, isLittle: boole
 }
 
 /** Returns where the item ends. Throws `bad_message` for a value that does not fit. */
-export function writeItem(view: DataView, at: number, item: Item, value: number): number {
+export function writeItem(view: DataView, at: number, item: LayoutItem, value: number): number {
   if (!(Number.isInteger(value) && value >= 0 && value <= item.largest)) misfit(item, value);
   const { form, width, bytes } = item;
   if (form === 'varint') {
@@ -33,7 +33,7 @@ export function writeItem(view: DataView, at: number, item: Item, value: number)
   return at + width;
 }
 
-function misfit({ text, largest }: Item, value: unknown): never {
+function misfit({ text, largest }: LayoutItem, value: unknown): never {
   const shown = typeof value === 'number' ? value : `a ${typeof value}`;
   throw new TagwireError('bad_message', `the header's ${text} holds 0 to ${largest}, not ${shown}`);
 }

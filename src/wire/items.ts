@@ -20,7 +20,7 @@ export const PRESETS: ReadonlyMap<string, string> = new Map([
   ['goim', 'total:u32be,0x0010,ver:u16be,type:u32be,seq:u32be'],
 ]);
 
-export interface Item {
+export interface LayoutItem {
   /** As the user wrote it, for errors. */
   readonly text: string;
   /** A constant's is its text. */
@@ -46,7 +46,7 @@ export interface Checksum {
 export interface ParsedLayout {
   readonly stuffing: Stuffing | undefined;
   /** The payload is always among them. */
-  readonly items: readonly Item[];
+  readonly items: readonly LayoutItem[];
   readonly checksums: readonly Checksum[];
 }
 
@@ -55,7 +55,14 @@ type Refuse = (reason: string) => never;
 export const LENGTH_NAMES = ['len', 'rest', 'total'];
 const INTEGERS = ['u8', 'u16be', 'u16le', 'u24be', 'u24le', 'u32be', 'u32le', 'u64be', 'u64le', 'varint'];
 
-function itemOf(text: string, name: string, role: Item['role'], form: Item['form'], width: number, largest = 0): Item {
+function itemOf(
+  text: string,
+  name: string,
+  role: LayoutItem['role'],
+  form: LayoutItem['form'],
+  width: number,
+  largest = 0,
+): LayoutItem {
   const bytes =
     role === 'constant'
       ? text
@@ -83,7 +90,7 @@ export function parseLayout(layout: string): ParsedLayout {
   if (parts.length > 32) refuse('a layout may have 32 items at most');
   const items = parts.map((part) => parseItem(part, refusing(part)));
   if (!items.includes(PAYLOAD)) items.push(PAYLOAD);
-  const seen = new Map<string | Item, string>();
+  const seen = new Map<string | LayoutItem, string>();
   for (const item of items) {
     const key = item.role === 'length' ? 'len' : item === PAYLOAD ? item : item.name;
     if (item.role !== 'constant' && seen.has(key)) refusing(item.text)(`repeats "${seen.get(key)}"; keep one`);
@@ -103,7 +110,7 @@ export function parseLayout(layout: string): ParsedLayout {
   return { stuffing, items, checksums };
 }
 
-export function parseItem(text: string, refuse: Refuse): Item {
+export function parseItem(text: string, refuse: Refuse): LayoutItem {
   if (text === 'payload') return PAYLOAD;
   if (STUFFINGS.some(({ name }) => name === text)) refuse('must come first');
   if (/^0x/i.test(text)) {
@@ -132,7 +139,7 @@ export function parseItem(text: string, refuse: Refuse): Item {
   return itemOf(text, name, role, integer.endsWith('le') ? 'le' : 'be', bits / 8, 2 ** Math.min(bits, 53) - 1);
 }
 
-function parseChecksum(items: Item[], index: number, refuse: Refuse): Checksum {
+function parseChecksum(items: LayoutItem[], index: number, refuse: Refuse): Checksum {
   const { text, form, width } = items[index];
   const [, name, from, to = from] =
     /=([\w-]+)(?:@(\w+)(?:\.\.(\w+))?)?$/.exec(text.replace(/\s/g, '')) ??

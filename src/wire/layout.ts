@@ -7,10 +7,10 @@ import type { Chunk } from '../codec/read.js';
 import { varintSize } from '../codec/writer.js';
 import { peerError } from '../errors.js';
 import { type Summer, sumOf } from './checksums.js';
+import { type CompiledLayout, compileLayout, NOT_COMPILED } from './compiled-layout.js';
 import type { HeaderFields } from './frame.js';
 import { readFixed, writeItem } from './integers.js';
-import { type Checksum, type Item, PAYLOAD, type ParsedLayout, PRESETS, parseLayout } from './items.js';
-import { compileShortcuts, NO_SHORTCUTS, type Shortcuts } from './shortcuts.js';
+import { type Checksum, type LayoutItem, PAYLOAD, type ParsedLayout, PRESETS, parseLayout } from './items.js';
 import type { Stuffing } from './stuffing.js';
 
 /** What a header says. `read` fills one in, so that nothing is allocated for a frame. */
@@ -48,17 +48,17 @@ const small = (value: number): number => (value < 2 ** 30 ? value | 0 : value);
 
 export class Layout implements HeaderReader, ParsedLayout {
   readonly stuffing: Stuffing | undefined;
-  readonly items: readonly Item[];
+  readonly items: readonly LayoutItem[];
   readonly checksums: readonly Checksum[];
   readonly typed: boolean;
   /** The items that a reply echoes. */
-  readonly extras: readonly Item[];
+  readonly extras: readonly LayoutItem[];
   /** The fewest bytes of a header. */
   readonly leastSize: number = 0;
   readonly trailerSize: number = 0;
   /** Whether a frame that has come whole has more to be checked: a checksum or a trailer. */
   readonly isChecked: boolean;
-  readonly shortcuts: Shortcuts;
+  readonly compiled: CompiledLayout;
   /** Indexes of items, or -1. */
   readonly #payload: number;
   readonly #length: number;
@@ -80,7 +80,7 @@ export class Layout implements HeaderReader, ParsedLayout {
     }
     this.isChecked = this.trailerSize > 0 || checksums.length > 0;
     this.#hasVarint = items.some(({ form }) => form === 'varint');
-    this.shortcuts = compiles ? compileShortcuts(this, this.trailerSize) : NO_SHORTCUTS;
+    this.compiled = compiles ? compileLayout(this, this.trailerSize) : NOT_COMPILED;
   }
 
   get text(): string {
@@ -202,7 +202,7 @@ export class Layout implements HeaderReader, ParsedLayout {
   }
 
   /** The value to write in an item, other than the length. */
-  #valueOf({ role, name }: Item, size: number, id: number, header: HeaderFields | undefined): number {
+  #valueOf({ role, name }: LayoutItem, size: number, id: number, header: HeaderFields | undefined): number {
     return role === 'type' ? id : role === 'copy' ? size : role === 'echo' ? ((header?.[name] ?? 0) as number) : 0;
   }
 
@@ -241,7 +241,7 @@ export class Layout implements HeaderReader, ParsedLayout {
   /** Writes the header and the trailer around a payload. Throws `bad_message` for a value that does not fit. */
   write(view: DataView, start: number, size: number, id: number, header: HeaderFields | undefined): void {
     const length = this.#length < 0 ? 0 : this.#lengthOf(size, id, header);
-    if (this.shortcuts.write(view, start, size, length, id, header) === false)
+    if (this.compiled.write(view, start, size, length, id, header) === false)
       this.#writeItems(view, start, size, length, id, header);
   }
 
@@ -261,7 +261,7 @@ export class Layout implements HeaderReader, ParsedLayout {
   }
 }
 
-export function textOf(stuffing: Stuffing | undefined, items: readonly Item[]): string {
+export function textOf(stuffing: Stuffing | undefined, items: readonly LayoutItem[]): string {
   const texts = (items.at(-1) === PAYLOAD ? items.slice(0, -1) : items).map(({ text }) => text.replace(/\s/g, ''));
   return (stuffing ? [stuffing.name, ...texts] : texts).join(',');
 }

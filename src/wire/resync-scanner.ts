@@ -76,7 +76,7 @@ export class ResyncScanner extends Scanner {
     const { layout, header } = this;
     const { chunk, position, end } = this.window;
     this.awaitedSize = 0;
-    if (!overlaps && layout.shortcuts.read(chunk.view, at, end, header) && header.payloadSize <= this.longestPayload)
+    if (!overlaps && layout.compiled.read(chunk.view, at, end, header) && header.payloadSize <= this.longestPayload)
       return 'good';
     const verdict = layout.readHeader(chunk.view, at, end, header);
     if (verdict === false) return 'unfinished';

@@ -1,14 +1,14 @@
 import { peerError, type TagwireError } from '../errors.js';
 import { ALGORITHMS, algorithmOf, sumOf } from './checksums.js';
 import { readFixed } from './integers.js';
-import type { Checksum, Item } from './items.js';
+import type { Checksum, LayoutItem } from './items.js';
 import { type Layout, starts, type WrongSum } from './layout.js';
 
 /** Trying every checksum on a frame may sum this many bytes. */
 const MOST_SUMMED = 8 * 1024 * 1024;
 
 /** How a layout string says that the checksum at `index` covers some items. */
-export function rangeText(items: readonly Item[], index: number, first: number, last: number): string {
+export function rangeText(items: readonly LayoutItem[], index: number, first: number, last: number): string {
   if (first === 0 && last === index - 1) return '';
   return first === last ? `@${items[first].name}` : `@${items[first].name}..${items[last].name}`;
 }

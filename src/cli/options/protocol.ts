@@ -14,9 +14,9 @@ import { GROUPS, pick, type Settings } from './settings.js';
 /** What frames are read as, where neither the header nor a route gives a type. */
 export const NO_TYPE = rawType(0);
 
-type Layout = NonNullable<WireOptions['layout']>;
+type LayoutOption = NonNullable<WireOptions['layout']>;
 
-async function loadLayout(given: string): Promise<Layout> {
+async function loadLayout(given: string): Promise<LayoutOption> {
   if (!isLayoutFile(given)) return given;
   const { importModule } = await import('./handlers.js');
   const loaded = await importModule(given);
@@ -46,7 +46,7 @@ export class Protocol {
     return new Protocol(await loadSchema({ ...options, proto, onWarning: warn }), settings, layout);
   }
 
-  private constructor(schema: Schema, settings: Settings, layout: Layout) {
+  private constructor(schema: Schema, settings: Settings, layout: LayoutOption) {
     this.#settings = settings;
     this.schema = schema;
     this.isSample = settings.proto === undefined;
@@ -67,7 +67,7 @@ export class Protocol {
 
   /** The same, less a `resync` that the layout cannot do by itself. */
   withPossibleResync(): Protocol {
-    const layout = this.wire.layout as Layout;
+    const layout = this.wire.layout as LayoutOption;
     if (!this.wire.resync || (typeof layout === 'string' && layoutOf(layout).canResync)) return this;
     return new Protocol(this.schema, { ...this.#settings, resync: false }, layout);
   }

@@ -12,7 +12,7 @@ import { usage } from '../usage.js';
 import { bodyOf, headerOf } from './lines.js';
 import type { Stdout } from './stdout.js';
 
-type Source = Pick<Context, 'header' | 'payload'>;
+type Printable = Pick<Context, 'header' | 'payload'>;
 
 /** A full stdout holds the sender back, and delays no handler. */
 export function pauseWhileFull(inbox: Inbox, output: Stdout): void {
@@ -35,7 +35,7 @@ export class Printer {
     this.#settings = settings;
   }
 
-  #print(type: MessageType, message: unknown, connection: Connection, source: Source): void {
+  #print(type: MessageType, message: unknown, connection: Connection, source: Printable): void {
     const head = { type: type.typeName, id: type.id, peer: peerOf(connection), header: headerOf(source.header) };
     this.#output.print(Object.assign(head, bodyOf(type, message, source)));
   }

@@ -6,7 +6,7 @@ import { state } from '../read.js';
 import { SCALARS, wireTypeOf } from '../scalars.js';
 import type { FieldShape, MessageShape, Scalar } from '../shape.js';
 import { attach, keep, keepElement, UNKNOWN, type UnknownFields } from '../unknown.js';
-import { absent, type Chosen, type Plan, type Properties, planOf, zeroOf } from './plan.js';
+import { absent, type Chosen, type Properties, planOf, type ShapePlan, zeroOf } from './plan.js';
 
 interface Cursor {
   readonly bytes: Uint8Array;
@@ -115,7 +115,7 @@ function readField(field: FieldShape, message: Properties, at: Cursor, end: numb
   return true;
 }
 
-function varyingBytes({ collections }: Plan, message: Properties, unknown: UnknownFields | undefined): number {
+function varyingBytes({ collections }: ShapePlan, message: Properties, unknown: UnknownFields | undefined): number {
   let sum = unknown === undefined ? 0 : UNKNOWN_BYTES + unknown.bytes.length;
   for (const { name, first, each } of collections) {
     const held = message[name] as unknown[] | Map<unknown, unknown>;

@@ -23,13 +23,13 @@ function makePlan(shape: MessageShape) {
 }
 
 /** What is worked out once for a shape. */
-export type Plan = ReturnType<typeof makePlan>;
+export type ShapePlan = ReturnType<typeof makePlan>;
 
-const plans = new WeakMap<MessageShape, Plan>();
+const plans = new WeakMap<MessageShape, ShapePlan>();
 
-export function planOf(shape: MessageShape): Plan {
+export function planOf(shape: MessageShape): ShapePlan {
   if (!plans.has(shape)) plans.set(shape, makePlan(shape));
-  return plans.get(shape) as Plan;
+  return plans.get(shape) as ShapePlan;
 }
 
 /** Reads a property, without finding `Object.prototype`'s for a field named `toString`. */

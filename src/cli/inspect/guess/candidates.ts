@@ -1,16 +1,16 @@
 // The headers that a guess tries.
-import { type Item, LENGTH_NAMES, PAYLOAD, PRESETS, parseItem, parseLayout } from '../../../wire/items.js';
+import { type LayoutItem, LENGTH_NAMES, PAYLOAD, PRESETS, parseItem, parseLayout } from '../../../wire/items.js';
 
 const INTEGERS = ['u8', 'u16be', 'u16le', 'u24be', 'u24le', 'u32be', 'u32le', 'varint'];
 const DIGITS = [2, 3, 4, 5, 6, 8, 10].map((width) => `ascii${width}`);
 
-export function itemOf(text: string): Item {
+export function itemOf(text: string): LayoutItem {
   return parseItem(text, (reason) => {
     throw new Error(`${text} ${reason}`);
   });
 }
 
-export const isOrdered = ({ form, width }: Item): boolean => (form === 'be' || form === 'le') && width > 1;
+export const isOrdered = ({ form, width }: LayoutItem): boolean => (form === 'be' || form === 'le') && width > 1;
 
 const TYPES = [...INTEGERS, 'ascii2', 'ascii4'].map((each) => itemOf(`type:${each}`));
 const OTHERS = ['u8', 'u16be', 'u16le', 'u32be', 'u32le'].map((each) => itemOf(`other:${each}`));
@@ -19,7 +19,7 @@ const LENGTHS = LENGTH_NAMES.flatMap((name) =>
 );
 
 /** Some items alone, and with one other field in each place; behind up to 4 fixed bytes. */
-function* variants(cores: Item[][], first: Buffer): Generator<Item[]> {
+function* variants(cores: LayoutItem[][], first: Buffer): Generator<LayoutItem[]> {
   const sizes = [1, 2, 3, 4].filter((size) => size < first.length);
   const prefixes = [[], ...sizes.map((size) => [itemOf(`0x${first.toString('hex', 0, size)}`)])];
   for (const core of cores) {
@@ -32,7 +32,7 @@ function* variants(cores: Item[][], first: Buffer): Generator<Item[]> {
 }
 
 /** The presets; then a length, with or without a type, in either order. `first` starts with a frame. */
-export function* headersWithLength(first: Buffer): Generator<Item[]> {
+export function* headersWithLength(first: Buffer): Generator<LayoutItem[]> {
   for (const text of PRESETS.values()) yield parseLayout(text).items.filter((item) => item !== PAYLOAD);
   const cores = LENGTHS.flatMap((length) => [
     [length],
@@ -45,6 +45,6 @@ export function* headersWithLength(first: Buffer): Generator<Item[]> {
 }
 
 /** Between delimiters a length is one more field, which shows when it is compared with the payload's. */
-export function headersWithoutLength(first: Buffer): Generator<Item[]> {
+export function headersWithoutLength(first: Buffer): Generator<LayoutItem[]> {
   return variants([[], ...TYPES.map((type) => [type])], first);
 }

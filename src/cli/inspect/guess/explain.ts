@@ -1,7 +1,7 @@
 // Says what a trial's trailer and its header's other field hold: a checksum, the length again, or constant bytes.
 import { ALGORITHMS, algorithmOf } from '../../../wire/checksums.js';
 import { readFixed } from '../../../wire/integers.js';
-import { type Item, PAYLOAD } from '../../../wire/items.js';
+import { type LayoutItem, PAYLOAD } from '../../../wire/items.js';
 import { createHeader, starts } from '../../../wire/layout.js';
 import { rangeText } from '../../../wire/wrong-sum.js';
 import { isOrdered, itemOf } from './candidates.js';
@@ -9,12 +9,12 @@ import type { Trial } from './trials.js';
 
 /** An item, and where it starts in each of the frames that are looked at. */
 interface Column {
-  readonly item: Item;
+  readonly item: LayoutItem;
   readonly starts: number[];
 }
 
 export interface Explanation {
-  readonly items: Item[];
+  readonly items: LayoutItem[];
   /** What this adds to the trial's cost, or with a checksum takes off. */
   readonly cost: number;
   /** Whether a part of the trailer is neither constant nor a checksum. */
@@ -117,7 +117,7 @@ class Explainer {
   }
 
   /** The checksum that the column at `index` holds in nearly all frames: over the payload, and as much else as fits. */
-  #fitSum(columns: Column[], index: number): { item: Item; bits: number } | undefined {
+  #fitSum(columns: Column[], index: number): { item: LayoutItem; bits: number } | undefined {
     const { sample } = this.#trial;
     const items = columns.map(({ item }) => item);
     const { width } = items[index];

@@ -1,6 +1,6 @@
 // Finds the layouts that fit some bytes: first those that cut them into frames of protobuf, then what else they hold.
 import { FIRST_CONTROL_ID } from '../../../schema/message-type.js';
-import { DEFAULT_LAYOUT, type Item, PAYLOAD, PRESETS } from '../../../wire/items.js';
+import { DEFAULT_LAYOUT, type LayoutItem, PAYLOAD, PRESETS } from '../../../wire/items.js';
 import { nameOfLayout, textOf } from '../../../wire/layout.js';
 import { isOrdered } from './candidates.js';
 import { explain } from './explain.js';
@@ -33,7 +33,7 @@ function costOf({ layout, frames, trailerSize }: Trial): number {
 }
 
 /** People write short headers of even widths, in one byte order. */
-function headerCost(items: Item[]): number {
+function headerCost(items: LayoutItem[]): number {
   let cost = new Set(items.filter(isOrdered).map(({ form }) => form)).size > 1 ? 3.5 : 0;
   for (const item of items) {
     if (item.role === 'constant') cost += item.bytes.at(-1) === 0 || item.bytes[0] === 0 ? 3 : 2;

@@ -1,6 +1,6 @@
 // Cuts a sample into frames by a header and the size of a trailer, and counts how many hold protobuf.
 import { Chunk } from '../../../codec/read.js';
-import { type Item, PAYLOAD } from '../../../wire/items.js';
+import { type LayoutItem, PAYLOAD } from '../../../wire/items.js';
 import { createHeader, Layout } from '../../../wire/layout.js';
 import { STUFFINGS, type Stuffing } from '../../../wire/stuffing.js';
 import { headersWithLength, headersWithoutLength } from './candidates.js';
@@ -44,7 +44,7 @@ interface Piece {
   readonly end: number;
 }
 
-interface Input {
+interface TrialInput {
   readonly sample: Sample;
   readonly size: number;
   /** False where the bytes are the start of a longer input. */
@@ -55,7 +55,7 @@ interface Input {
 const header = createHeader();
 
 function attempt(
-  input: Input,
+  input: TrialInput,
   layout: Layout,
   isCounted: boolean,
   trailerSize: number,
@@ -88,7 +88,7 @@ function attempt(
   return { layout, trailerSize, sample, frames, fit: good / size, bad, leftOver: size - position, score };
 }
 
-function unstuffed(bytes: Buffer, stuffing: Stuffing, isWhole: boolean): Input {
+function unstuffed(bytes: Buffer, stuffing: Stuffing, isWhole: boolean): TrialInput {
   const [source, target] = [new Chunk(bytes), new Chunk(Buffer.alloc(bytes.length))];
   const pieces: Piece[] = [];
   const afterDelimiters = (from: number): number => {
@@ -108,7 +108,11 @@ function unstuffed(bytes: Buffer, stuffing: Stuffing, isWhole: boolean): Input {
 
 /** Tens of thousands of ways to cut some bytes. Nearly all fail at the first frame. */
 export function* attemptsAt(bytes: Buffer, isWhole: boolean): Generator<Attempt> {
-  function* using(input: Input, stuffing: Stuffing | undefined, headers: Iterable<Item[]>): Generator<Attempt> {
+  function* using(
+    input: TrialInput,
+    stuffing: Stuffing | undefined,
+    headers: Iterable<LayoutItem[]>,
+  ): Generator<Attempt> {
     for (const items of headers) {
       const layout = new Layout({ stuffing, items: [...items, PAYLOAD], checksums: [] });
       if (!stuffing && !(layout.readHeader(input.sample.view, 0, input.size, header) === true)) continue;

@@ -91,7 +91,7 @@ export async function decodeCapture(
   return bad > 0 || problems.size > 0 || unread.length > 0 || total === 0 ? 1 : 0;
 }
 
-interface Sample {
+interface StreamStart {
   readonly server: string;
   readonly parts: Buffer[];
   size: number;
@@ -108,11 +108,11 @@ export async function sampleCapture(
   direction: Direction,
   most: number,
 ): Promise<{ bytes: Buffer; isWhole: boolean } | string> {
-  const samples: Sample[] = [];
+  const samples: StreamStart[] = [];
   let [held, hasTls] = [0, false];
   const connections = new TcpConnections(source.name, port, (place) => {
     const { server } = place;
-    const sample: Sample = { server, parts: [], size: 0, hasStart: true, isBroken: false, isWhole: false };
+    const sample: StreamStart = { server, parts: [], size: 0, hasStart: true, isBroken: false, isWhole: false };
     return {
       onData(bytes) {
         const isEncrypted = isTls(bytes, !sample.hasStart && sample.size === 0);

@@ -13,7 +13,7 @@ export interface StreamReader {
   onEnd(isClosed: boolean, time: number | undefined): void;
 }
 
-interface Piece {
+interface HeldSegment {
   /** Where it starts in the stream. */
   readonly start: number;
   readonly bytes: Buffer;
@@ -41,7 +41,7 @@ export class Reassembly {
   #hasStart = false;
   #time: number | undefined = undefined;
   /** Sorted by `start`. */
-  #pieces: Piece[] = [];
+  #pieces: HeldSegment[] = [];
 
   constructor(reader: StreamReader) {
     this.#reader = reader;

@@ -1,7 +1,7 @@
 const MOST_NAMES = 64;
 
 /** Counts by name. Applications may build a name from what a peer sent, so past 64 names the rest count as `other`. */
-export class Tally {
+export class NameCounts {
   readonly #counts = new Map<string, number>();
 
   add(name: string, count = 1): void {

@@ -15,7 +15,7 @@ export interface Confirmation {
 export const MOST_FAILURES = 16;
 
 /** The messages between two flushes. Later ones may finish first, so each period keeps its own counts. */
-export class Period {
+export class FlushPeriod {
   /** How many of them outlasted their start, and are not settled. */
   unsettled = 0;
   failed = 0;
@@ -33,22 +33,22 @@ export class Period {
 }
 
 /** One connection's flushes, which works out when each is due. */
-export class Ledger {
-  readonly #ended = new Queue<{ period: Period; token: bigint; position: number }>();
+export class Flushes {
+  readonly #ended = new Queue<{ period: FlushPeriod; token: bigint; position: number }>();
   /** The periods after the current one, where a message has gone ahead of flushes that wait. */
-  readonly #later: (Period | undefined)[] = [];
+  readonly #later: (FlushPeriod | undefined)[] = [];
   #failed = 0;
 
   /** `position` is how many messages came before the flush. Returns the next period, if that has begun. */
-  add(period: Period, token: bigint, position: number): Period | undefined {
+  add(period: FlushPeriod, token: bigint, position: number): FlushPeriod | undefined {
     this.#ended.push({ period, token, position });
     return this.#later.shift();
   }
 
   /** The period that follows this many more flushes. */
-  later(flushes: number): Period {
-    this.#later[flushes - 1] ??= new Period();
-    return this.#later[flushes - 1] as Period;
+  later(flushes: number): FlushPeriod {
+    this.#later[flushes - 1] ??= new FlushPeriod();
+    return this.#later[flushes - 1] as FlushPeriod;
   }
 
   /** Takes the oldest flush, if every message before it has finished. */

@@ -4,22 +4,22 @@
 // In the source, `b` is the view, and `e` the end; item N starts at `pN`, and holds `vN`.
 import type { HeaderFields } from './frame.js';
 import { readFixed, writeItem } from './integers.js';
-import { type Item, PAYLOAD, type ParsedLayout } from './items.js';
+import { type LayoutItem, PAYLOAD, type ParsedLayout } from './items.js';
 import type { Header } from './layout.js';
 
-export interface Shortcuts {
+export interface CompiledLayout {
   /** Reads and checks a frame. With a delimiter, `end` is where the unstuffed frame ends. */
   read(view: DataView, start: number, end: number, into: Header): boolean;
   /** `length` is the value of the length item. */
   write(view: DataView, start: number, size: number, length: number, id: number, header?: HeaderFields): boolean;
 }
 
-export const NO_SHORTCUTS: Shortcuts = { read: () => false, write: () => false };
+export const NOT_COMPILED: CompiledLayout = { read: () => false, write: () => false };
 
-const accessorOf = ({ form, width }: Item): string | false =>
+const accessorOf = ({ form, width }: LayoutItem): string | false =>
   (form === 'be' || form === 'le') && [1, 2, 4].includes(width) && `Uint${8 * width}`;
 
-function emitRead(item: Item, n: number): string {
+function emitRead(item: LayoutItem, n: number): string {
   const { form, width, bytes } = item;
   if (form === 'varint') {
     return `let v${n} = 0, p${n + 1} = p${n};
@@ -41,7 +41,7 @@ function emitRead(item: Item, n: number): string {
   return `${head} const v${n} = ${accessor ? `b.get${accessor}(p${n}, ${form === 'le'})` : `readFixed(b, p${n}, items[${n}])`};`;
 }
 
-function emitWrite(item: Item, n: number, value: string): string {
+function emitWrite(item: LayoutItem, n: number, value: string): string {
   const accessor = accessorOf(item);
   if (item === PAYLOAD) return `const p${n + 1} = p${n} + size;`;
   if (!accessor) return `const p${n + 1} = writeItem(b, p${n}, items[${n}], ${value});`;
@@ -50,8 +50,8 @@ function emitWrite(item: Item, n: number, value: string): string {
     b.set${accessor}(p${n}, v${n}, ${item.form === 'le'});`;
 }
 
-export function compileShortcuts({ stuffing, items, checksums }: ParsedLayout, trailerSize: number): Shortcuts {
-  const withRole = (role: Item['role']): number[] => items.flatMap((item, n) => (item.role === role ? n : []));
+export function compileLayout({ stuffing, items, checksums }: ParsedLayout, trailerSize: number): CompiledLayout {
+  const withRole = (role: LayoutItem['role']): number[] => items.flatMap((item, n) => (item.role === role ? n : []));
   const [[payload], [length], [type], echoes] = (['payload', 'length', 'type', 'echo'] as const).map(withRole);
   const key = (n: number): string => JSON.stringify(items[n].name);
   const sums = checksums.map(

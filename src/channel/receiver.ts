@@ -16,7 +16,7 @@ export interface ReceiveChannel<T> extends AsyncIterable<T> {
 }
 
 /** Every way to receive, built on two steps: take now, or be called with the next value. */
-export abstract class Source<T> implements ReceiveChannel<T> {
+export abstract class BaseReceiver<T> implements ReceiveChannel<T> {
   abstract tryReceive(): Receipt<T> | undefined;
 
   /** For `select` and `merge`, and only right after `tryReceive` found nothing. The receiver is called once. */
@@ -24,7 +24,7 @@ export abstract class Source<T> implements ReceiveChannel<T> {
 
   /** @internal */
   static enlist<T>(source: ReceiveChannel<T>, receiver: (receipt: Receipt<T>) => void): Withdraw {
-    return (source as Source<T>).enlistReceiver(receiver);
+    return (source as BaseReceiver<T>).enlistReceiver(receiver);
   }
 
   receive({ signal }: WaitOptions = {}): Promise<Receipt<T>> {
