@@ -73,7 +73,7 @@ export class Member {
       const relays = [new Relay(streams[0], process.stdout), new Relay(streams[1], process.stderr)];
       const closed = new Promise((done) => child.once('close', done));
       child.once('exit', async (code, signal) => {
-        for (const relay of relays) relay.hurry();
+        for (const relay of relays) relay.readToEnd();
         // A process that the worker started may hold its pipes open.
         await within(PATIENCE_MS, closed);
         for (const stream of streams) stream.destroy();

@@ -31,7 +31,7 @@ export class Relay {
   }
 
   /** Reads the rest without waiting for the target: the worker has ended, so it is no more than a pipe holds. */
-  hurry(): void {
+  readToEnd(): void {
     this.#paced = false;
     this.#source.resume();
   }

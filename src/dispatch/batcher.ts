@@ -69,12 +69,12 @@ export class Batcher extends Consumer {
   /** Apart from `put`, since a function that holds a closure allocates on every call. */
   #plan(): void {
     const { maxWaitMs, concurrency } = this.settings;
-    if (maxWaitMs === 0 || this.dispatcher.isHurried) this.#makeDue();
+    if (maxWaitMs === 0 || this.dispatcher.skipsBatchWait) this.#makeDue();
     else if (!this.#due && maxWaitMs < Infinity) this.#timer ??= clock.setTimer(() => this.#makeDue(), maxWaitMs);
     if (this.#channel.size === this.#fullSize && this.#busy < concurrency) queueMicrotask(() => this.#start());
   }
 
-  override hurry(): void {
+  override startPartialBatch(): void {
     if (this.#channel.size > 0) this.#makeDue();
   }
 

@@ -99,10 +99,10 @@ export class JobRunner implements JobSink {
     this.#advance();
   }
 
-  hurryBatches(): void {
+  startPartialBatches(): void {
     for (const typeName of this.plans.keys()) {
       const consumer = this.dispatcher.find(typeName);
-      if (consumer?.busy === 0) consumer.hurry();
+      if (consumer?.busy === 0) consumer.startPartialBatch();
     }
   }
 
@@ -110,7 +110,7 @@ export class JobRunner implements JobSink {
     for (let job = this.#line.first; job !== undefined && this.#trial === undefined; job = this.#line.first) {
       const suspect = job.deliveries >= Math.max(this.#maxDeliveries, 2);
       if (suspect && this.#active.size > 0) {
-        this.dispatcher.hurry();
+        this.dispatcher.startPartialBatches();
         return;
       }
       this.#line.shift();
@@ -132,7 +132,7 @@ export class JobRunner implements JobSink {
     if (this.#abandoned) return;
     const why = `workers did not finish this message in ${job.deliveries - 1} deliveries, the last with no other running`;
     this.#dispatch(job, record.known ? new StatusError('too_many_deliveries', why) : undefined);
-    this.dispatcher.hurry();
+    this.dispatcher.startPartialBatches();
   }
 
   #dispatch(job: Job, verdict?: Error): void {

@@ -29,7 +29,7 @@ export interface JobSink {
   take(job: Job): void;
   readonly hasRoom: boolean;
   /** No more jobs can come until some end, so partial batches should start now. */
-  hurryBatches(): void;
+  startPartialBatches(): void;
 }
 
 /** How long a pull lasts, and how much longer until it counts as lost. */
@@ -152,7 +152,8 @@ export class Partition {
       const reachable = this.#bus.online && (this.#expected !== undefined || (await this.#findStep()));
       if (!this.#owned) break;
       if (!reachable) this.#missing = 0;
-      if (!this.#sink.hasRoom || this.#held.size >= limitOf(this.#config.max_ack_pending)) this.#sink.hurryBatches();
+      if (!this.#sink.hasRoom || this.#held.size >= limitOf(this.#config.max_ack_pending))
+        this.#sink.startPartialBatches();
       // Out of step, the messages that are missing must be fetched whatever is held, or nothing could start.
       if (!reachable || (this.#expected !== undefined && !this.#sink.hasRoom)) await delay(reachable ? 20 : 250);
       else if (this.#nextIsLarge || (this.#mayMissLarge && this.#missing > 0)) {

@@ -182,7 +182,7 @@ class NatsWorker extends RemoteDirectory implements Worker {
   async #leave(timeoutMs: number): Promise<{ abandoned: number }> {
     const runner = this.#runner;
     const released = this.#assigner?.leave() ?? Promise.resolve();
-    runner.dispatcher.hurry(true);
+    runner.dispatcher.startPartialBatches(true);
     let timer: NodeJS.Timeout | undefined;
     await new Promise<void>((resolve) => {
       void Promise.all([new Promise<void>((idle) => runner.whenIdle(idle)), this.#requests.drain()]).then(() =>

@@ -33,7 +33,7 @@ export async function shutDown(core: ServerCore, timeoutMs: number, spreadMs: nu
   const deadline = start + spreadMs + timeoutMs;
   // Not in the caller's stack, which may be a handler's.
   await undefined;
-  dispatcher.hurry(true);
+  dispatcher.startPartialBatches(true);
   const [emptied, all] = [core.emptied(), [...links]];
   for (const [index, link] of all.entries()) {
     const due = start + (spreadMs * index) / all.length;

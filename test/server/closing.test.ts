@@ -130,7 +130,7 @@ describe('a redial', () => {
     },
   );
 
-  test('that is waiting can be hurried', async () => {
+  test('that is waiting can be cut short', async () => {
     const { server, client } = await serve();
     const lost = gate();
     const peer = await client({ reconnect: { minDelayMs: 600_000, maxDelayMs: 600_000 }, onDisconnect: lost.open });
