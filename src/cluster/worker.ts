@@ -2,6 +2,7 @@ import cluster from 'node:cluster';
 import type { Probe } from '../admin/probe.js';
 import { TagwireError } from '../errors.js';
 import { ServerFleet } from '../fleet/fleet.js';
+import { setClusterFleet } from '../fleet/local.js';
 import { Messenger } from '../fleet/messenger.js';
 import { Server } from '../server/server.js';
 import { ClusterCarrier } from './carrier.js';
@@ -48,6 +49,7 @@ export class Worker<Extra = unknown> {
     this.orders = JSON.parse(orders);
     this.#carrier = new ClusterCarrier(this.orders.id);
     this.fleet = new ServerFleet(new Messenger(this.#carrier));
+    setClusterFleet(this.fleet);
     this.ipc = new Ipc(process, {
       report: () => this.#report(),
       tasks: () => this.#probe.tasks(),

@@ -7,6 +7,13 @@ import { Host } from './host.js';
 import type { Messenger } from './messenger.js';
 import type { Fleet, FleetClaimOptions } from './types.js';
 
+const attached = new WeakMap<ServerCore, Fleet[]>();
+
+/** The fleets that a server has joined, the earliest first. It has several with two gateways, or with one in a cluster. */
+export function fleetsOf(core: ServerCore): readonly Fleet[] {
+  return attached.get(core) ?? [];
+}
+
 /** All the verbs, for a process that has a server, or will have one. */
 export class ServerFleet extends RemoteDirectory implements Fleet {
   readonly #messenger: Messenger;
@@ -20,7 +27,10 @@ export class ServerFleet extends RemoteDirectory implements Fleet {
 
   /** A cluster's worker is handed its fleet before it has made its server. */
   static attach(fleet: ServerFleet, core: ServerCore): Host {
-    fleet.#host ??= new Host(fleet.#messenger, core);
+    if (fleet.#host === undefined) {
+      fleet.#host = new Host(fleet.#messenger, core);
+      attached.set(core, [...fleetsOf(core), fleet]);
+    }
     if (fleet.#host.core === core) return fleet.#host;
     throw new TagwireError(
       'bad_option',

@@ -1,21 +1,35 @@
 import { ignore } from '../errors.js';
+import type { Log } from '../platform/log.js';
 import { Server } from '../server/server.js';
 import type { Carrier } from './carrier.js';
-import { ServerFleet } from './fleet.js';
+import { fleetsOf, ServerFleet } from './fleet.js';
 import { Messenger } from './messenger.js';
 import type { Fleet } from './types.js';
 
-const fleets = new WeakMap<Server, Fleet>();
+let clusterFleet: Fleet | undefined;
 
-/** A fleet of one process, so that handlers that were written for a cluster or for gateways also run without either. */
+/** Called once in a cluster's worker, before it makes its server. */
+export function setClusterFleet(fleet: Fleet): void {
+  clusterFleet = fleet;
+}
+
+/**
+ * The fleet that a server belongs to, so that the same handlers run at any scale: its gateway, once `connectGateway` has
+ * resolved; otherwise the cluster, in a cluster's worker; otherwise a fleet of this server alone.
+ */
 export function localFleet(server: Server): Fleet {
   const core = Server.coreOf(server);
+  return fleetsOf(core)[0] ?? clusterFleet ?? new ServerFleet(new Messenger(createLocalCarrier(core.log)), core);
+}
+
+/** A carrier with no other process on it. */
+function createLocalCarrier(log: Log): Carrier {
   let onAnswer: Parameters<Carrier['onAnswer']>[0] = ignore;
   let revision = 0;
-  const carrier: Carrier = {
+  return {
     id: 'local',
     name: 'this process',
-    log: core.log,
+    log,
     isOnline: true,
     routesByKey: false,
     publish: (_topic, _packet, token) => void (token !== undefined && onAnswer(token, undefined)),
@@ -29,7 +43,4 @@ export function localFleet(server: Server): Fleet {
     record: async () => ++revision,
     watchClaims: ignore,
   };
-  const fleet = fleets.get(server) ?? new ServerFleet(new Messenger(carrier), core);
-  fleets.set(server, fleet);
-  return fleet;
 }

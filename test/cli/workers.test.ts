@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { ZombieSighting } from 'tagwire/zombie';
 import { describe, expect, test } from 'vitest';
 import { dial, launch, sighting } from '../cluster/support.js';
-import { Note } from '../support/messages.js';
+import { Ping, Pong } from '../support/messages.js';
 import { ca, frame, range, serve, until } from '../support/sockets.js';
 import { BIN, cert, exchange, folder, jsonLines, listening, PROTO, tagwire } from './support.js';
 
@@ -150,13 +150,14 @@ describe('serve --admin-port', () => {
   });
 });
 
-test('a handlers file that forwards only where there is a gateway still runs without one', async () => {
+test('without --nats, a handlers file gets no gateway, and so handles what it would forward', async () => {
   const cwd = folder({
-    'both.mjs': "export default (server, schema, gateway) => gateway?.forward(schema.type('Note'));",
+    'both.mjs': `export default (server, schema, gateway) => {
+      if (gateway) gateway.forward(schema.type('Ping'));
+      else server.handle(schema.type('Ping'), ({ n }) => ({ n: n + 1 }));
+    };`,
   });
   const server = await listening(['serve', ...PROTO, '--workers', 2, '--handlers', 'both.mjs'], { cwd });
-  await exchange(server.port, frame(Note, { n: 7 }));
-  const { code, lines, stderr } = await server.stop();
-  expect([code, lines]).toMatchObject([0, [{ message: { n: 7 } }]]);
-  expect(stderr).toContain('test.Note is not forwarded, for want of --nats');
+  expect(await exchange(server.port, frame(Ping, { n: 7 }))).toEqual(frame(Pong, { n: 8 }));
+  expect((await server.stop()).code).toBe(0);
 });

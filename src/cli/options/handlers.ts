@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { toError } from '../../errors.js';
-import type { Fleet } from '../../fleet/types.js';
+import type { Gateway } from '../../nats/types.js';
 import type { Untyped } from '../../schema/message-type.js';
 import type { Schema } from '../../schema/schema.js';
 import type { ServerOptions } from '../../server/options.js';
@@ -13,8 +13,8 @@ import { isObject } from './kinds.js';
 
 /** The module that `--handlers` names. */
 export interface Handlers<Target = Server> {
-  /** `fleet` is the gateway with `--nats`, or else the cluster with `--workers`. */
-  register(target: Target, schema: Schema, fleet?: Fleet): unknown;
+  /** `gateway` must be undefined without `--nats`, since files test it to choose between `forward` and `handle`. */
+  register(target: Target, schema: Schema, gateway?: Gateway): unknown;
   options: ServerOptions<Untyped>;
 }
 

@@ -1,11 +1,9 @@
 // The parts of `serve` that are the same in one process and in a worker.
 import { format, parse } from 'node:path';
 import { toError } from '../../../errors.js';
-import type { Fleet } from '../../../fleet/types.js';
 import type { Gateway } from '../../../nats/types.js';
 import type { Logger } from '../../../platform/log.js';
 import { showAddress } from '../../../platform/node/address.js';
-import type { MessageType } from '../../../schema/message-type.js';
 import { peerOf } from '../../../server/connection.js';
 import type { Listener } from '../../../server/listener.js';
 import type { ServerOptions } from '../../../server/options.js';
@@ -51,12 +49,7 @@ function deadLettersOf(
 }
 
 /** Builds the server that the settings describe, up to the point of listening. */
-export async function createService(
-  settings: Settings,
-  output = new Stdout(),
-  worker?: number,
-  cluster?: Fleet,
-): Promise<Service> {
+export async function createService(settings: Settings, output = new Stdout(), worker?: number): Promise<Service> {
   const protocol = await Protocol.load(settings);
   // A wrong layout or route is refused before any file is made.
   new Wire(protocol.wire, 'toClient');
@@ -89,10 +82,7 @@ export async function createService(
   const gateway = nats && (await connectGateway?.(server, nats));
   const printer = new Printer(server, output, settings);
   printer.watchHandlers();
-  // A file that runs with and without NATS may call `gateway?.forward`, which without it must do nothing.
-  const forward = ({ typeName }: MessageType): void =>
-    logger.warn({}, `${typeName} is not forwarded, for want of --nats`);
-  await handlers?.register(server, protocol.schema, gateway ?? (cluster && Object.assign(cluster, { forward })));
+  await handlers?.register(server, protocol.schema, gateway);
   printer.takeTheRest(protocol, gateway);
   return { settings, protocol, server, gateway, logger, output };
 }

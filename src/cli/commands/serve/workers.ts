@@ -74,7 +74,7 @@ async function follow(given: Settings): Promise<never> {
   // Its logs end up where the primary's do, and must look the same.
   process.stderr.isTTY = extra.terminal.stderr;
   await worker.serve(async () => {
-    const service = await createService(settings, outputThrough(worker), number, worker.fleet);
+    const service = await createService(settings, outputThrough(worker), number);
     if (service.gateway === undefined) worker.attach(service.server);
     const whereabouts = describeListener(service, await listen(service));
     const close = () => Promise.all([service.gateway?.shutdown(), service.output.flushed()]);
