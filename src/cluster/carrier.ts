@@ -4,7 +4,7 @@ import { ignore, TagwireError } from '../errors.js';
 import type { Carrier, Claim, ClaimListener } from '../fleet/carrier.js';
 import { FIELD, type Packet } from '../fleet/packet.js';
 import { Log } from '../platform/log.js';
-import { frameOf, type Head, PIPE_FD, Pipe } from './pipe.js';
+import { frameOf, PIPE_FD, Pipe, type PipeHeader } from './pipe.js';
 
 const MOST_PAYLOAD_BYTES = 16 * 1024 * 1024;
 
@@ -17,7 +17,7 @@ export class ClusterCarrier implements Carrier {
   readonly #pipe: Pipe;
   readonly #subscribers = new Map<string, (packet: Packet) => void>();
   readonly #peers = new Set<string>();
-  /** The primary answers claims and flushes in their order. It gives nothing if it has ended. */
+  /** The primary answers claims and flushes in their order. Each gets `undefined` if it has ended. */
   readonly #calls = new Queue<(revision: number | undefined) => void>();
   #onAnswer: Parameters<Carrier['onAnswer']>[0] = ignore;
   #claims: ClaimListener | undefined = undefined;
@@ -26,7 +26,7 @@ export class ClusterCarrier implements Carrier {
   constructor(id: string) {
     this.id = id;
     const socket = new Socket({ fd: PIPE_FD, readable: true, writable: true });
-    this.#pipe = new Pipe(socket, (head, payload) => this.#take(head, payload));
+    this.#pipe = new Pipe(socket, (header, payload) => this.#take(header, payload));
     socket.on('close', () => {
       while (this.#calls.size > 0) this.#calls.shift()?.(undefined);
     });
@@ -36,45 +36,48 @@ export class ClusterCarrier implements Carrier {
     return this.#pipe.isOpen;
   }
 
-  /** The server's, once there is one. */
+  /** Switches to the server's log, once the server exists. */
   setLog(log: Log): void {
     this.log = log;
   }
 
-  #take(head: Head, payload: Buffer): void {
-    switch (head[0]) {
+  #take(header: PipeHeader, payload: Buffer): void {
+    switch (header[0]) {
       case 'publish':
-        this.#subscribers.get(head[1])?.({ fields: head[2], payload, replyTo: head[3] });
+        this.#subscribers.get(header[1])?.({ fields: header[2], payload, replyTo: header[3] });
         break;
       case 'answer':
-        this.#onAnswer(Number(head[1].slice(this.id.length + 1)), head[2] ? { fields: head[2], payload } : undefined);
+        this.#onAnswer(
+          Number(header[1].slice(this.id.length + 1)),
+          header[2] ? { fields: header[2], payload } : undefined,
+        );
         break;
       case 'done':
-        this.#calls.shift()?.(head[1]);
+        this.#calls.shift()?.(header[1]);
         break;
       case 'claimed':
-        this.#claims?.onClaim(head[1]);
+        this.#claims?.onClaim(header[1]);
         break;
       case 'peers':
         this.#hasPeers = true;
         this.#peers.clear();
-        for (const id of head[1]) if (id !== this.id) this.#peers.add(id);
+        for (const id of header[1]) if (id !== this.id) this.#peers.add(id);
     }
   }
 
-  #write(head: Head, { fields, payload }: Packet): void {
+  #write(header: PipeHeader, { fields, payload }: Packet): void {
     if (payload.length > MOST_PAYLOAD_BYTES) {
       const sizes = `${payload.length} bytes, and workers pass each other at most ${MOST_PAYLOAD_BYTES}`;
       throw new TagwireError('bad_message', `this ${fields[FIELD.type] ?? 'message'} has ${sizes}; send it in parts`);
     }
-    this.#pipe.write(frameOf(head, payload));
+    this.#pipe.write(frameOf(header, payload));
   }
 
-  #call(head: Head): Promise<number | undefined> {
+  #call(header: PipeHeader): Promise<number | undefined> {
     return new Promise((resolve) => {
       if (!this.isOnline) return resolve(undefined);
       this.#calls.push(resolve);
-      this.#pipe.write(frameOf(head));
+      this.#pipe.write(frameOf(header));
     });
   }
 

@@ -2,13 +2,14 @@
 import cluster from 'node:cluster';
 import { availableParallelism } from 'node:os';
 import type { AdminOptions } from '../admin/http.js';
-import { checkCount, checkKeys, checkMs, TagwireError } from '../errors.js';
+import { checkCount, checkKeys, TagwireError } from '../errors.js';
 import type { Fleet } from '../fleet/types.js';
 import { Log, type Logger } from '../platform/log.js';
 import { Server } from '../server/server.js';
-import { type Outcome, Primary } from './primary.js';
-import { type ClusterStats, MOST_WORKERS, SHUTDOWN_MS } from './protocol.js';
-import { Worker } from './worker.js';
+import { type ShutdownOptions, shutdownTimesOf } from '../server/shutdown.js';
+import { type ClusterShutdownResult, Primary } from './primary.js';
+import { type ClusterStats, MOST_WORKERS } from './protocol.js';
+import { WorkerRuntime } from './worker-runtime.js';
 
 export { localFleet } from '../fleet/local.js';
 export type { Fleet, RemoteConnection, RemoteGroup } from '../fleet/types.js';
@@ -23,9 +24,6 @@ export interface ClusterOptions {
   logger?: Logger | undefined;
 }
 
-/** As for a server. */
-type ShutdownOptions = { timeoutMs?: number; spreadMs?: number };
-
 /** What `startCluster` gives the process that was started first. */
 export interface ClusterPrimary {
   readonly isPrimary: true;
@@ -36,7 +34,7 @@ export interface ClusterPrimary {
   readonly dropped: number;
   stats(): Promise<ClusterStats>;
   /** Drains every worker, and kills any that is left two seconds after `spreadMs` and `timeoutMs` (10 s). */
-  shutdown(options?: ShutdownOptions): Promise<Outcome>;
+  shutdown(options?: ShutdownOptions): Promise<ClusterShutdownResult>;
 }
 
 /** What `startCluster` gives each worker. */
@@ -53,8 +51,9 @@ let started = false;
 
 /**
  * Runs this program again in each of several worker processes, where it calls `start` with the worker's number, from 1,
- * and the verbs that reach every worker's connections. It resolves in a worker once `start` has, and in the primary once every worker is ready; so the code after it runs in
- * every process. If a worker cannot start, it rejects in the primary with that worker's error.
+ * and the fleet, which reaches every worker's connections. It resolves in a worker once `start` has, and in the primary
+ * once every worker is ready; so the code after it runs in every process. If a worker cannot start, it rejects in the
+ * primary with that worker's error.
  */
 export async function startCluster(
   start: (worker: number, cluster: Fleet) => Started | Promise<Started>,
@@ -69,44 +68,38 @@ export async function startCluster(
   }
   if (started) refuse('a program can start one cluster; its function may listen on several addresses');
   started = true;
-  return cluster.isPrimary ? lead(workers, options) : follow(start);
+  return cluster.isPrimary ? runPrimary(workers, options) : runWorker(start);
 }
 
 function refuse(why: string): never {
   throw new TagwireError('bad_option', why);
 }
 
-function timesOf(options: ShutdownOptions = {}): [timeoutMs: number, spreadMs: number] {
-  checkKeys(options, ['timeoutMs', 'spreadMs'], 'shutdown');
-  if (options.spreadMs === Infinity) refuse('spreadMs must be a time, not Infinity');
-  return [checkMs(options.timeoutMs ?? SHUTDOWN_MS, 'timeoutMs', 0), checkMs(options.spreadMs ?? 0, 'spreadMs', 0)];
-}
-
-async function lead(workers: number, { admin, logger }: ClusterOptions): Promise<ClusterPrimary> {
+async function runPrimary(workers: number, { admin, logger }: ClusterOptions): Promise<ClusterPrimary> {
   const primary = new Primary({ workers, admin, logger: new Log(logger).logger });
   await primary.start();
   return {
     isPrimary: true,
     get port() {
-      return primary.whereabouts.port;
+      return primary.listenInfo.port;
     },
     adminPort: primary.adminPort,
     get dropped() {
-      return primary.router.dropped;
+      return primary.broker.dropped;
     },
     stats: () => primary.stats(),
-    shutdown: async (options) => primary.shutdown(...timesOf(options)),
+    shutdown: async (options) => primary.shutdown(...shutdownTimesOf(options)),
   };
 }
 
-async function follow(start: Parameters<typeof startCluster>[0]): Promise<ClusterWorker> {
-  const worker = new Worker();
+async function runWorker(start: Parameters<typeof startCluster>[0]): Promise<ClusterWorker> {
+  const worker = new WorkerRuntime();
   await worker.serve(async () => {
-    const result = await start(worker.orders.number, worker.fleet);
+    const result = await start(worker.config.number, worker.fleet);
     const { server, close } = result instanceof Server ? { server: result, close: undefined } : (result ?? {});
     if (!(server instanceof Server)) refuse("startCluster's function must return its server, or { server, close }");
     worker.attach(server);
     return { server, close };
   });
-  return { isPrimary: false, shutdown: async (options) => worker.stop(...timesOf(options)) };
+  return { isPrimary: false, shutdown: async (options) => worker.stop(...shutdownTimesOf(options)) };
 }

@@ -2,7 +2,7 @@ import { TagwireError, toError } from '../errors.js';
 import type { Untyped } from '../schema/message-type.js';
 
 /** A child process, or from inside one, `process`. */
-interface Port {
+interface IpcChannel {
   readonly connected: boolean;
   send?(message: object, callback: (error: Error | null) => void): boolean;
   on(event: 'message' | 'disconnect', listener: (message: Untyped) => void): unknown;
@@ -15,28 +15,33 @@ export interface PackedError {
   message: string;
   stack: string | undefined;
   code: unknown;
-  ours: boolean;
+  isTagwireError: boolean;
 }
 
 export function packError(thrown: unknown): PackedError {
   const error: NodeJS.ErrnoException = toError(thrown);
-  return { message: error.message, stack: error.stack, code: error.code, ours: error instanceof TagwireError };
+  return {
+    message: error.message,
+    stack: error.stack,
+    code: error.code,
+    isTagwireError: error instanceof TagwireError,
+  };
 }
 
-export function unpackError({ message, stack, code, ours }: PackedError): Error {
-  const error = ours ? new TagwireError(code as Untyped, message) : new Error(message);
+export function unpackError({ message, stack, code, isTagwireError }: PackedError): Error {
+  const error = isTagwireError ? new TagwireError(code as Untyped, message) : new Error(message);
   return Object.assign(error, { stack }, code === undefined ? {} : { code });
 }
 
 /** Calls between the primary and one worker. Its messages are under one key, so the application can send its own. */
 export class Ipc<Remote extends Methods<Remote>> {
-  readonly #port: Port;
+  readonly #channel: IpcChannel;
   readonly #calls = new Map<number, { resolve(result: Untyped): void; reject(error: Error): void }>();
   #lastId = 0;
 
-  constructor(port: Port, methods: object) {
-    this.#port = port;
-    port.on('message', async (message) => {
+  constructor(channel: IpcChannel, methods: object) {
+    this.#channel = channel;
+    channel.on('message', async (message) => {
       const { id, method, argument, result, error } = message?.tagwire ?? {};
       if (method === undefined) return this.#settle(id, result, error && unpackError(error));
       try {
@@ -45,8 +50,8 @@ export class Ipc<Remote extends Methods<Remote>> {
         this.#send({ id, error: packError(thrown) });
       }
     });
-    port.on('disconnect', () => {
-      for (const id of this.#calls.keys()) this.#settle(id, undefined, gone());
+    channel.on('disconnect', () => {
+      for (const id of this.#calls.keys()) this.#settle(id, undefined, processEnded());
     });
   }
 
@@ -55,7 +60,7 @@ export class Ipc<Remote extends Methods<Remote>> {
     method: Name,
     ...[argument]: Parameters<Remote[Name]>
   ): Promise<Awaited<ReturnType<Remote[Name]>>> {
-    if (!this.#port.connected) return Promise.reject(gone());
+    if (!this.#channel.connected) return Promise.reject(processEnded());
     return new Promise((resolve, reject) => {
       this.#calls.set(++this.#lastId, { resolve, reject });
       this.#send({ id: this.#lastId, method, argument });
@@ -63,13 +68,13 @@ export class Ipc<Remote extends Methods<Remote>> {
   }
 
   /** As `call`, where it is no fault if the other process has ended. */
-  async tell<Name extends keyof Remote>(method: Name, ...argument: Parameters<Remote[Name]>): Promise<void> {
+  async notify<Name extends keyof Remote>(method: Name, ...argument: Parameters<Remote[Name]>): Promise<void> {
     await this.call(method, ...argument).catch(() => {});
   }
 
   #send(tagwire: object): void {
     // A send fails only on a closed channel, which `disconnect` reports.
-    this.#port.send?.({ tagwire }, () => {});
+    this.#channel.send?.({ tagwire }, () => {});
   }
 
   #settle(id: number, result: unknown, error: Error | undefined): void {
@@ -80,4 +85,4 @@ export class Ipc<Remote extends Methods<Remote>> {
   }
 }
 
-const gone = (): Error => new TagwireError('connection_lost', 'the other process of the cluster has ended');
+const processEnded = (): Error => new TagwireError('connection_lost', 'the other process of the cluster has ended');

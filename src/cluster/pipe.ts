@@ -8,14 +8,14 @@ import { EMPTY, type Fields } from '../fleet/packet.js';
 /** The worker's descriptor, after stdin, stdout, stderr and Node's channel. */
 export const PIPE_FD = 4;
 
-/** A frame is the lengths of its head and its payload, the head as JSON, and the payload. */
-export type Head =
+/** A frame is the lengths of its header and its payload, the header as JSON, and the payload. */
+export type PipeHeader =
   | [op: 'publish', topic: string, fields: Fields, replyTo?: string]
   | [op: 'answer', replyTo: string, fields: Fields | null]
   | [op: 'subscribe' | 'unsubscribe', topic: string]
   | [op: 'claim', claim: Claim]
   | [op: 'flush']
-  /** From the primary: the outcome of the worker's oldest `claim` or `flush`, another's claim, and who has a server. */
+  /** From the primary: the result of a `claim` or `flush`, another worker's claim, and the serving workers' ids. */
   | [op: 'done', revision: number]
   | [op: 'claimed', record: ClaimRecord]
   | [op: 'peers', ids: string[]];
@@ -23,8 +23,8 @@ export type Head =
 const PREFIX = 8;
 const BATCH_BYTES = 64 * 1024;
 
-export function frameOf(head: Head, payload: Uint8Array = EMPTY.payload): Buffer {
-  const text = JSON.stringify(head);
+export function frameOf(header: PipeHeader, payload: Uint8Array = EMPTY.payload): Buffer {
+  const text = JSON.stringify(header);
   const length = Buffer.byteLength(text);
   const frame = Buffer.allocUnsafe(PREFIX + length + payload.length);
   frame.writeUInt32BE(length, 0);
@@ -36,14 +36,14 @@ export function frameOf(head: Head, payload: Uint8Array = EMPTY.payload): Buffer
 
 export class Pipe {
   readonly #socket: Socket;
-  readonly #take: (head: Head, payload: Buffer, frame: Buffer) => void;
+  readonly #take: (header: PipeHeader, payload: Buffer, frame: Buffer) => void;
   #unread: Buffer[] = [];
   #unreadBytes = 0;
   #neededBytes = PREFIX;
   #batch: Buffer[] = [];
   #batchBytes = 0;
 
-  constructor(socket: Socket, take: (head: Head, payload: Buffer, frame: Buffer) => void) {
+  constructor(socket: Socket, take: (header: PipeHeader, payload: Buffer, frame: Buffer) => void) {
     this.#socket = socket;
     this.#take = take;
     socket.on('data', (chunk: Buffer) => this.#read(chunk)).on('error', ignore);
@@ -57,7 +57,7 @@ export class Pipe {
     return this.#socket.writableLength + this.#batchBytes;
   }
 
-  /** The frames of one turn of the event loop are copied into one write, so a backlog keeps no other read in memory. */
+  /** The frames of one turn of the event loop are copied into one write, so a backlog retains no read buffer. */
   write(frame: Buffer): void {
     if (this.#batch.push(frame) === 1) setImmediate(() => this.#flush());
     this.#batchBytes += frame.length;
@@ -80,9 +80,9 @@ export class Pipe {
       const left = bytes.length - at;
       this.#neededBytes = left < PREFIX ? PREFIX : PREFIX + bytes.readUInt32BE(at) + bytes.readUInt32BE(at + 4);
       if (left < this.#neededBytes) break;
-      const [headEnd, end] = [at + PREFIX + bytes.readUInt32BE(at), at + this.#neededBytes];
-      const head = JSON.parse(bytes.toString('utf8', at + PREFIX, headEnd));
-      this.#take(head, bytes.subarray(headEnd, end), bytes.subarray(at, end));
+      const [headerEnd, end] = [at + PREFIX + bytes.readUInt32BE(at), at + this.#neededBytes];
+      const header = JSON.parse(bytes.toString('utf8', at + PREFIX, headerEnd));
+      this.#take(header, bytes.subarray(headerEnd, end), bytes.subarray(at, end));
       at = end;
     }
     this.#unread = at < bytes.length ? [bytes.subarray(at)] : [];

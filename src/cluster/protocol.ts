@@ -1,22 +1,20 @@
-// What the primary and its workers say to each other.
+// The calls between the primary and its workers.
 import type { ConnectionSource, Snapshot, TaskList } from '../admin/snapshot.js';
 import type { PackedError } from './ipc.js';
 
-/** Holds a worker's `Orders`, as JSON. */
-export const ORDERS_VARIABLE = 'TAGWIRE_WORKER';
+/** Holds a worker's `WorkerConfig`, as JSON. */
+export const CONFIG_VARIABLE = 'TAGWIRE_WORKER';
 
-/** How long a shutdown may take, unless told otherwise. */
-export const SHUTDOWN_MS = 10_000;
 /** Past its shutdown deadline, for a worker to clean up and exit. */
-export const GRACE_MS = 2000;
+export const EXIT_GRACE_MS = 2000;
 export const MOST_WORKERS = 1024;
 
-export interface Orders<Extra = unknown> {
+export interface WorkerConfig<Extra = unknown> {
   /** From 1. A replacement takes the number of the worker that it replaces. */
   number: number;
   /** Names the process in the fleet. A replacement has a new one. */
   id: string;
-  /** Whether the primary has an admin server to feed. */
+  /** Whether the primary has an admin server, which needs the worker's snapshots. */
   probe: boolean;
   extra: Extra;
 }
@@ -32,18 +30,18 @@ export interface ClusterStats {
   workers: number;
 }
 
-export interface Report {
+export interface WorkerReport {
   stats: ClusterStats;
   snapshot?: Snapshot | undefined;
 }
 
 /** The fields of the `listening` log line. */
-export interface Whereabouts {
+export interface ListenInfo {
   port?: number | undefined;
 }
 
 export interface WorkerMethods extends ConnectionSource {
-  report(): Report;
+  report(): WorkerReport;
   tasks(): TaskList;
   profile(seconds: number): Promise<string>;
   cancelProfile(): void;
@@ -52,9 +50,9 @@ export interface WorkerMethods extends ConnectionSource {
 }
 
 export interface PrimaryMethods {
-  ready(whereabouts: Whereabouts): void;
+  ready(listenInfo: ListenInfo): void;
   failed(error: PackedError): void;
-  stopped(outcome: { abandoned: number; report: Report }): void;
+  stopped(outcome: { abandoned: number; report: WorkerReport }): void;
   /** Resolves once the primary's stdout has taken the text. */
   print(text: string): Promise<void>;
 }

@@ -28,7 +28,7 @@ export interface ConnectionStats {
 const AVERAGED_MS = 5000;
 
 /**
- * When a connection was heard, and how fast it sends. The sweep samples counters that are kept anyway, so a frame costs
+ * When a connection last sent, and how fast. `TimeoutChecker` samples counters that are kept anyway, so a frame costs
  * nothing here. Every field is a whole number, which V8 stores without a box.
  */
 export class Activity {

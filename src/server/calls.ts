@@ -5,15 +5,15 @@ import { StatusError } from '../errors.js';
 import { Call } from '../gen/index.js';
 import { infoOf } from '../schema/message-type.js';
 import type { ServerLink } from './server-link.js';
-import { Stream, type StreamHandler } from './stream.js';
+import { ServerStream, type StreamHandler } from './server-stream.js';
 
 const { STREAMING } = FLAGS;
 
 /** What a stream's own objects and a small generator take. */
 const STREAM_BYTES = 2048;
 
-/** What came for a call that had not started. It is for one that lies before `position`, since ids are used again. */
-interface Early {
+/** `Cancel` and `Credit` for a call that has not started. Ids are reused, so it applies only before `position`. */
+interface EarlyControl {
   readonly position: number;
   readonly isCancelled: boolean;
   readonly credit: number;
@@ -25,10 +25,10 @@ const cancelled = (why: string): StatusError => new StatusError('cancelled', why
 export class Calls {
   readonly #link: ServerLink;
   /** Each with its memory. One that has been ended stays until its generator has finished. */
-  readonly #streams = new Map<Stream, { size: number; isCharged: boolean }>();
+  readonly #streams = new Map<ServerStream, { size: number; isCharged: boolean }>();
   readonly #handlers = new Set<Delivery>();
-  readonly #byId = new Map<number | undefined, Stream | Delivery>();
-  readonly #early = new Map<number | undefined, Early>();
+  readonly #byId = new Map<number | undefined, ServerStream | Delivery>();
+  readonly #early = new Map<number | undefined, EarlyControl>();
   /** Why no more streams start. */
   #ending: StatusError | undefined = undefined;
 
@@ -48,17 +48,17 @@ export class Calls {
     const [open, error] = [this.#byId.get(id), cancelled('the caller cancelled it')];
     this.#byId.delete(id);
     if (open === undefined) this.#noteEarly(id, true, 0);
-    else if (open instanceof Stream) open.end(error, true);
+    else if (open instanceof ServerStream) open.end(error, true);
     else open.abort(error);
   }
 
   credit(id: number, count: number): void {
     const open = this.#byId.get(id);
     if (open === undefined) this.#noteEarly(id, false, count);
-    else if (open instanceof Stream) open.addCredit(count);
+    else if (open instanceof ServerStream) open.addCredit(count);
   }
 
-  /** There are never many more of these than messages that wait. The oldest are for calls that had ended. */
+  /** Keeps about as many entries as there are waiting messages. It drops the oldest, whose calls have ended. */
   #noteEarly(id: number, isCancelled: boolean, count: number): void {
     const { pending, received } = this.#link.loop;
     const before = this.#early.get(id);
@@ -82,7 +82,7 @@ export class Calls {
     return early.credit;
   }
 
-  #forget(id: number | undefined, open: Stream | Delivery): void {
+  #forget(id: number | undefined, open: ServerStream | Delivery): void {
     if (this.#byId.get(id) === open) this.#byId.delete(id);
   }
 
@@ -122,7 +122,7 @@ export class Calls {
     const { call, chunk, wrapperStart, wrapperEnd } = context;
     const window =
       call === undefined ? 0 : (infoOf(Call).codec.read(chunk, wrapperStart, wrapperEnd, 1024) as Call).window;
-    const stream = new Stream(this.#link, delivery, window === 0 ? Infinity : window + credit);
+    const stream = new ServerStream(this.#link, delivery, window === 0 ? Infinity : window + credit);
     context.mark(STREAMING);
     this.#streams.set(stream, { size, isCharged });
     this.#byId.set(call, stream);
@@ -137,7 +137,7 @@ export class Calls {
     return [...this.#streams.values()].reduce((sum, { size, isCharged }) => sum + (isCharged ? 0 : size), 0);
   }
 
-  #release(stream: Stream): void {
+  #release(stream: ServerStream): void {
     const held = this.#streams.get(stream);
     if (held?.isCharged) this.#link.endpoint.dispatcher.budget.releaseForStream(held.size);
     this.#streams.delete(stream);
@@ -146,7 +146,7 @@ export class Calls {
   /** A middleware has failed a message whose stream had started. */
   dropStream(id: number | undefined): void {
     const open = this.#byId.get(id);
-    if (open instanceof Stream) open.end(cancelled('its message failed'), false);
+    if (open instanceof ServerStream) open.end(cancelled('its message failed'), false);
   }
 
   wakeStreams(): void {

@@ -14,7 +14,7 @@ import type { ConnectionStats } from './activity.js';
 import type { ServerLink } from './server-link.js';
 
 /** Who is at the other end. */
-export interface Origin {
+export interface PeerInfo {
   remoteAddress?: string | undefined;
   remotePort?: number | undefined;
   certificate?: PeerCertificate | undefined;
@@ -43,11 +43,11 @@ export class Connection<State = Untyped> {
   #key: string | undefined = undefined;
 
   /** @internal */
-  constructor(id: number, origin: Origin) {
+  constructor(id: number, peer: PeerInfo) {
     this.id = id;
-    this.remoteAddress = origin.remoteAddress;
-    this.remotePort = origin.remotePort;
-    this.certificate = origin.certificate;
+    this.remoteAddress = peer.remoteAddress;
+    this.remotePort = peer.remotePort;
+    this.certificate = peer.certificate;
     this.state = undefined as State;
   }
 
@@ -172,12 +172,12 @@ export class Connection<State = Untyped> {
 }
 
 /** What every log line about a connection has. */
-export function logFieldsOf(origin: Origin & { key?: string | undefined }): object {
-  return { peer: peerOf(origin), key: origin.key };
+export function logFieldsOf(peer: PeerInfo & { key?: string | undefined }): object {
+  return { peer: peerOf(peer), key: peer.key };
 }
 
 /** `address:port`, as logs and printed lines name a peer. */
-export function peerOf({ remoteAddress, remotePort }: Origin): string {
+export function peerOf({ remoteAddress, remotePort }: PeerInfo): string {
   if (remoteAddress === undefined) return 'local';
   const host = remoteAddress.includes(':') ? `[${remoteAddress}]` : remoteAddress;
   return remotePort === undefined ? host : `${host}:${remotePort}`;

@@ -15,14 +15,14 @@ import type { NodeStream } from '../platform/node/stream.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
 import { diagnose } from '../wire/diagnose.js';
 import type { Wire } from '../wire/wire.js';
-import { Connection, logFieldsOf, type Origin } from './connection.js';
+import { Connection, logFieldsOf, type PeerInfo } from './connection.js';
 import { ConnectionCounter } from './connection-counter.js';
 import { DeadLetters } from './dead-letters.js';
 import { type Limits, limitsOf } from './limits.js';
 import type { ServerOptions } from './options.js';
 import { Registry } from './registry.js';
 import { ServerLink } from './server-link.js';
-import { Sweep } from './sweep.js';
+import { TimeoutChecker } from './timeouts.js';
 
 const { OPENED } = FLAGS;
 
@@ -30,8 +30,8 @@ const { OPENED } = FLAGS;
 export interface Observer {
   opened?(link: ServerLink): void;
   failed?(failure: Failure<Connection>): void;
-  /** Also for a peer that was turned away before it had a connection. */
-  closed?(origin: Origin, reason: string, error: Error | undefined): void;
+  /** Also for a peer that was refused before it had a connection. */
+  closed?(peer: PeerInfo, reason: string, error: Error | undefined): void;
 }
 
 /** What a server's connections share. */
@@ -56,7 +56,7 @@ export class ServerCore implements Endpoint {
   /** Whether any type has a stream or a cancellable handler. */
   hasCancellable = false;
 
-  readonly #sweep: Sweep;
+  readonly #timeouts: TimeoutChecker;
   #onEmpty: (() => void) | undefined = undefined;
   #lastId = 0;
   #shedding = false;
@@ -75,7 +75,7 @@ export class ServerCore implements Endpoint {
       validate: options.validate,
       onFailure: (failure, delivery) => this.#report(failure, delivery),
     });
-    this.#sweep = new Sweep(this.links, this.limits);
+    this.#timeouts = new TimeoutChecker(this.links, this.limits);
     this.deadLetters = options.deadLetters === undefined ? undefined : new DeadLetters(options.deadLetters, this.log);
   }
 
@@ -96,37 +96,37 @@ export class ServerCore implements Endpoint {
   }
 
   /** Starts serving a stream whose handshakes are done, unless a limit refuses it. */
-  open(stream: NodeStream, shared: Wire, origin: Origin): Connection | undefined {
+  open(stream: NodeStream, shared: Wire, peer: PeerInfo): Connection | undefined {
     let wire: Wire;
     try {
       wire = shared.forConnection();
     } catch (cause) {
-      this.turnAway(stream, origin, new TagwireError('connect_failed', toError(cause).message, { cause }));
+      this.refuse(stream, peer, new TagwireError('connect_failed', toError(cause).message, { cause }));
       return undefined;
     }
     const refusal = this.shuttingDown
       ? peerError('shutdown', 'the server is shutting down')
-      : this.counter.enter(origin.remoteAddress);
+      : this.counter.enter(peer.remoteAddress);
     if (refusal !== undefined) {
-      this.turnAway(stream, origin, refusal);
+      this.refuse(stream, peer, refusal);
       return undefined;
     }
-    const link = new ServerLink(this, stream, wire, new Connection(++this.#lastId, origin));
+    const link = new ServerLink(this, stream, wire, new Connection(++this.#lastId, peer));
     this.links.add(link);
-    this.#sweep.start();
+    this.#timeouts.start();
     for (const observer of this.observers) observer.opened?.(link);
     link.begin();
     return link.connection;
   }
 
-  turnAway(stream: { destroy(): void }, origin: Origin, error: TagwireError): void {
+  refuse(stream: { destroy(): void }, peer: PeerInfo, error: TagwireError): void {
     stream.destroy();
-    this.#noteClose(origin, error.code, error.code === 'shutdown' || error.code === 'end' ? undefined : error);
+    this.#noteClose(peer, error.code, error.code === 'shutdown' || error.code === 'end' ? undefined : error);
   }
 
-  /** The last step of a link's life. */
+  /** Removes a closed link, and runs `onClose`. */
   finish(link: ServerLink): void {
-    this.retire(link);
+    this.remove(link);
     const { onClose } = this.options;
     const { reason = 'closed', error } = link.lifecycle;
     const result =
@@ -143,7 +143,7 @@ export class ServerCore implements Endpoint {
   }
 
   /** Stops counting a link. At the shutdown deadline this comes before its stuck handler has returned. */
-  retire(link: ServerLink): void {
+  remove(link: ServerLink): void {
     if (!this.links.delete(link)) return;
     const { connection, input, lateFrames } = link;
     const { reason = 'closed', error } = link.lifecycle;
@@ -157,15 +157,15 @@ export class ServerCore implements Endpoint {
       ]);
     }
     if (this.links.size > 0) return;
-    this.#sweep.stop();
+    this.#timeouts.stop();
     this.#onEmpty?.();
   }
 
-  #noteClose(origin: Origin, reason: string, error: Error | undefined): void {
+  #noteClose(peer: PeerInfo, reason: string, error: Error | undefined): void {
     this.closes.add(reason);
-    for (const observer of this.observers) observer.closed?.(origin, reason, error);
-    const fields = { ...logFieldsOf(origin), reason };
-    // A reset between frames is how health checks and phones leave.
+    for (const observer of this.observers) observer.closed?.(peer, reason, error);
+    const fields = { ...logFieldsOf(peer), reason };
+    // A reset between frames is a normal close for health checks and mobile clients.
     if (error === undefined || (reason === 'reset' && !(error instanceof TagwireError))) {
       this.log.logger.debug(fields, 'connection closed');
     } else {
@@ -184,7 +184,7 @@ export class ServerCore implements Endpoint {
     return reportFailure(this.log, failure, where, this.options.onFailure);
   }
 
-  /** A replay would take a message past the guard, so one that never reached the guard is put to it now. */
+  /** A replayed dead letter would bypass the guard, so the guard runs now for a message that never reached it. */
   #mayStore({ type, connection, code }: Failure<Connection>, delivery: Delivery): boolean {
     if (!delivery.consumer.settings.deadLetters || code === 'cancelled') return false;
     if (delivery.state & OPENED) return true;
@@ -207,10 +207,10 @@ export class ServerCore implements Endpoint {
   }
 }
 
-/** A first frame that means nothing is usually a header that was misread, and its chunk starts with that header. */
+/** A first frame that cannot be decoded usually means a wrong layout. Its chunk starts with the header. */
 function diagnoseFirst({ code, type, error, connection }: Failure<Connection>, { chunk }: Delivery): void {
   const { wire } = Connection.linkOf(connection);
-  // What a `Framing` has unpacked may have left the chunk behind.
+  // A `Framing` may unpack into another buffer, which has no header.
   const hasHeader = wire.layout !== undefined || (type === undefined && code === 'bad_payload');
   if (hasHeader && (code === 'unknown_type' || code === 'bad_payload')) {
     error.message += diagnose(chunk.bytes, wire.headers, true);

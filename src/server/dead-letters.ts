@@ -27,9 +27,9 @@ export class DeadLetters {
   readonly #lines = new Queue<Buffer>();
   /** The lines that are being written, of which the first may be the rest of one. */
   #batch: Buffer[] = [];
-  /** With the lines that wait. */
+  /** The file's size, once the waiting lines are written. */
   #size: number;
-  #isTorn: boolean;
+  #endsMidLine: boolean;
   #isClosed = false;
   #refused = 0;
   #retry: Timer | undefined = undefined;
@@ -47,9 +47,9 @@ export class DeadLetters {
       if (stat.isFile() && stat.mode & 0o077) fchmodSync(fd, 0o600);
       this.#size = stat.size;
       this.#fd = fd;
-      // A crash may have torn the last line, which must not spoil the next.
+      // A crash may have left half a line, and the next must start on a new one.
       const last = Buffer.alloc(1);
-      this.#isTorn = stat.size > 0 && readSync(fd, last, 0, 1, stat.size - 1) === 1 && last[0] !== 10;
+      this.#endsMidLine = stat.size > 0 && readSync(fd, last, 0, 1, stat.size - 1) === 1 && last[0] !== 10;
     } catch (cause) {
       const why = `${toError(cause).message}; choose a file in a folder that this process can write to`;
       throw new TagwireError('bad_option', `cannot open the dead letters: ${why}`, { cause });
@@ -72,11 +72,11 @@ export class DeadLetters {
       message: code === 'bad_payload' ? undefined : readable(type as MessageClass, payload),
       payload: Buffer.from(payload.buffer, payload.byteOffset, payload.length).toString('base64'),
     });
-    const bytes = Buffer.from(`${this.#isTorn ? '\n' : ''}${line}\n`);
+    const bytes = Buffer.from(`${this.#endsMidLine ? '\n' : ''}${line}\n`);
     if (this.#size + bytes.length > this.#maxBytes) this.#warnFull();
     else if (this.#isClosed) this.#warn('the server has shut down');
     else {
-      this.#isTorn = false;
+      this.#endsMidLine = false;
       this.#size += bytes.length;
       this.#lines.push(bytes);
       if (this.#batch.length === 0) this.#write();

@@ -3,7 +3,7 @@ import type { Duplex } from 'node:stream';
 import { peerError } from '../errors.js';
 import { acceptTls, type TlsIdentity } from '../platform/node/tls.js';
 import { opensWith, opensWithHttp, PROXY_V1, PROXY_V2, showBytes } from '../wire/diagnose.js';
-import type { Origin } from './connection.js';
+import type { PeerInfo } from './connection.js';
 import { readOpening } from './opening.js';
 import { parseProxyHeader } from './proxy-header.js';
 import type { Upgrader } from './websocket.js';
@@ -19,18 +19,18 @@ function expectHello(bytes: Buffer): { size: 0 } {
   throw peerError('tls_failed', `this port expects TLS. The bytes start ${showBytes(bytes)}. Likely cause: ${cause}`);
 }
 
-/** Takes a new socket through PROXY, TLS and a WebSocket's upgrade, and fills in `origin`. Rejects with the reason to close it. */
-export async function shakeHands(
+/** Takes a new socket through PROXY, TLS and a WebSocket's upgrade, and fills in `peer`. Rejects with the reason to close it. */
+export async function handshake(
   socket: Socket,
-  origin: Origin,
+  peer: PeerInfo,
   proxyProtocol: boolean,
   identity: TlsIdentity | undefined,
   upgrader: Upgrader | undefined,
 ): Promise<Duplex> {
-  if (proxyProtocol) Object.assign(origin, (await readOpening(socket, parseProxyHeader)).source);
+  if (proxyProtocol) Object.assign(peer, (await readOpening(socket, parseProxyHeader)).source);
   if (identity === undefined) return upgrader?.upgrade(socket) ?? socket;
   await readOpening(socket, expectHello);
   const { secure, certificate } = await acceptTls(socket, identity);
-  Object.assign(origin, { certificate });
+  Object.assign(peer, { certificate });
   return upgrader?.upgrade(secure) ?? secure;
 }

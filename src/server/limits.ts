@@ -3,7 +3,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import { checkCount, checkKeys, checkMs } from '../errors.js';
 
-/** What a server will put up with. `Infinity` switches a limit off. */
+/** A server's limits. `Infinity` switches a limit off. */
 export interface Limits {
   /** The largest payload; 4 MiB. A header that announces more closes its connection. */
   maxFrameBytes: number;
@@ -67,7 +67,7 @@ export function limitsOf(given: Partial<Limits> = {}): Limits {
   return limits;
 }
 
-/** Out of descriptors, Node closes new clients and tells nobody; so the server stops short, and says so. */
+/** Out of descriptors, Node closes new clients silently; so the server refuses them a little earlier, and logs it. */
 function spareDescriptors(): number {
   try {
     const open = readdirSync('/dev/fd').length;

@@ -7,9 +7,9 @@ import { NodeStream } from '../platform/node/stream.js';
 import { type ServerTlsOptions, TlsIdentity } from '../platform/node/tls.js';
 import { loadWs } from '../platform/node/websocket.js';
 import { WIRE_KEYS, Wire, type WireOptions } from '../wire/wire.js';
-import type { Origin } from './connection.js';
+import type { PeerInfo } from './connection.js';
 import type { ServerCore } from './core.js';
-import { shakeHands } from './handshake.js';
+import { handshake } from './handshake.js';
 import { withoutMapping } from './proxy-header.js';
 import { originsOf, Upgrader } from './websocket.js';
 
@@ -38,7 +38,7 @@ export interface Listener {
   readonly close: () => void;
 }
 
-export function originOf({ remoteAddress, remotePort }: Partial<Socket>): Origin {
+export function peerInfoOf({ remoteAddress, remotePort }: Partial<Socket>): PeerInfo {
   return { remoteAddress: remoteAddress && withoutMapping(remoteAddress), remotePort };
 }
 
@@ -47,8 +47,8 @@ export class Acceptor {
   readonly #core: ServerCore;
   readonly #options: ListenOptions;
   readonly #wire: Wire;
-  /** How to give up on each socket that is in its handshake. */
-  readonly #shaking = new Set<(error: TagwireError) => void>();
+  /** An abort function for each socket that is in its handshake. */
+  readonly #handshakes = new Set<(error: TagwireError) => void>();
   #identity: TlsIdentity | undefined;
   #upgrader: Upgrader | undefined = undefined;
   #servers: Server[] = [];
@@ -85,37 +85,37 @@ export class Acceptor {
   }
 
   #accept(socket: Socket): void {
-    const origin = originOf(socket);
-    if (this.#identity || this.#upgrader || this.#options.proxyProtocol) this.#shakeHands(socket, origin);
-    else this.#core.open(NodeStream.ofOwnSocket(socket), this.#wire, origin);
+    const peer = peerInfoOf(socket);
+    if (this.#identity || this.#upgrader || this.#options.proxyProtocol) this.#handshake(socket, peer);
+    else this.#core.open(NodeStream.ofOwnSocket(socket), this.#wire, peer);
   }
 
-  #shakeHands(socket: Socket, origin: Origin): void {
+  #handshake(socket: Socket, peer: PeerInfo): void {
     const core = this.#core;
     const { proxyProtocol = false } = this.#options;
     // Behind a balancer every socket has the same address, until its header has been read.
-    const counted = proxyProtocol ? undefined : origin.remoteAddress;
+    const counted = proxyProtocol ? undefined : peer.remoteAddress;
     const refusal = core.counter.enter(counted);
     if (refusal !== undefined) {
-      core.turnAway(socket.on('error', ignore), origin, refusal);
+      core.refuse(socket.on('error', ignore), peer, refusal);
       return;
     }
     const end = (): boolean => {
       clock.clearTimer(timer);
-      if (this.#shaking.has(giveUp)) core.counter.leave(counted);
-      return this.#shaking.delete(giveUp);
+      if (this.#handshakes.has(abort)) core.counter.leave(counted);
+      return this.#handshakes.delete(abort);
     };
-    const giveUp = (error: TagwireError): void => {
-      if (end()) core.turnAway(socket, origin, error);
+    const abort = (error: TagwireError): void => {
+      if (end()) core.refuse(socket, peer, error);
     };
     const ms = core.limits.handshakeTimeoutMs;
     const steps = this.#upgrader ? 'the PROXY header, TLS or WebSocket upgrade' : 'the PROXY header or TLS';
-    const late = (): void => giveUp(peerError('handshake_timeout', `${steps} took over ${ms} ms`));
+    const late = (): void => abort(peerError('handshake_timeout', `${steps} took over ${ms} ms`));
     const timer = ms < Infinity ? clock.setTimer(late, ms) : undefined;
-    this.#shaking.add(giveUp);
-    shakeHands(socket.on('error', ignore), origin, proxyProtocol, this.#identity, this.#upgrader).then(
-      (stream) => (end() ? core.open(NodeStream.ofOwnSocket(stream), this.#wire, origin) : stream.destroy()),
-      (thrown) => giveUp(thrown instanceof TagwireError ? thrown : peerError('tls_failed', toError(thrown).message)),
+    this.#handshakes.add(abort);
+    handshake(socket.on('error', ignore), peer, proxyProtocol, this.#identity, this.#upgrader).then(
+      (stream) => (end() ? core.open(NodeStream.ofOwnSocket(stream), this.#wire, peer) : stream.destroy()),
+      (thrown) => abort(thrown instanceof TagwireError ? thrown : peerError('tls_failed', toError(thrown).message)),
     );
   }
 
@@ -125,6 +125,6 @@ export class Acceptor {
 
   close(): void {
     this.#stopAccepting();
-    for (const giveUp of this.#shaking) giveUp(peerError('shutdown', 'the server is shutting down'));
+    for (const abort of this.#handshakes) abort(peerError('shutdown', 'the server is shutting down'));
   }
 }

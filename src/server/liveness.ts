@@ -24,14 +24,14 @@ export function answerHeartbeat(link: ServerLink, frame: Frame): void {
   link.endpoint.heartbeats.watch(link, { intervalMs, timeoutMs });
 }
 
-export interface LastWords {
+export interface CloseNotice {
   readonly final: boolean;
   /** Whether the reason is the application's own text, which the peer is not shown. */
   readonly isPrivate?: boolean;
 }
 
 /** Sends what `onClosing` answers, and then `Closing`. */
-export function sayLastWords(link: ServerLink, speaksControl: boolean, words: LastWords | undefined): void {
+export function sendCloseNotice(link: ServerLink, usesControl: boolean, notice: CloseNotice | undefined): void {
   const { log, options } = link.endpoint;
   const { reason = 'closed', error } = link.lifecycle;
   if (options.onClosing !== undefined) {
@@ -47,9 +47,9 @@ export function sayLastWords(link: ServerLink, speaksControl: boolean, words: La
     );
   }
   // The peer knows of its own end, and `GoAway` has told it of a shutdown.
-  if (!speaksControl || (words === undefined && (reason === 'end' || reason === 'shutdown'))) return;
-  const status = words?.isPrivate ? { code: 'closed', message: '' } : shownOf(reason, error);
-  link.output.sendControl(CLOSING, Closing, { reason: status, final: words?.final === true });
+  if (!usesControl || (notice === undefined && (reason === 'end' || reason === 'shutdown'))) return;
+  const status = notice?.isPrivate ? { code: 'closed', message: '' } : publicStatusOf(reason, error);
+  link.output.sendControl(CLOSING, Closing, { reason: status, final: notice?.final === true });
 }
 
 function refuseLateReply(result: unknown): void {
@@ -57,7 +57,7 @@ function refuseLateReply(result: unknown): void {
 }
 
 /** Of the application's errors, only a `StatusError` is shown. */
-function shownOf(reason: string, error: Error | undefined): Status {
+function publicStatusOf(reason: string, error: Error | undefined): Status {
   if (isStatusError(error)) return statusOf(error, undefined);
   return error instanceof TagwireError && error.code === reason
     ? statusOf(error, reason)

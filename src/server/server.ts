@@ -13,17 +13,17 @@ import type {
   Received,
 } from '../dispatch/handler.js';
 import type { Counts, TypeStats } from '../dispatch/stats.js';
-import { checkFunction, checkHooks, checkKeys, checkMs, TagwireError } from '../errors.js';
+import { checkFunction, checkHooks, checkKeys, TagwireError } from '../errors.js';
 import { NodeStream } from '../platform/node/stream.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
 import { WIRE_KEYS, Wire, type WireOptions } from '../wire/wire.js';
 import { Connection } from './connection.js';
 import { ServerCore } from './core.js';
 import { Group } from './group.js';
-import { Acceptor, type Listener, type ListenOptions, originOf } from './listener.js';
+import { Acceptor, type Listener, type ListenOptions, peerInfoOf } from './listener.js';
 import { SERVER_KEYS, type ServerOptions } from './options.js';
-import { type ShutdownResult, shutDown } from './shutdown.js';
-import type { StreamHandler } from './stream.js';
+import type { StreamHandler } from './server-stream.js';
+import { type ShutdownOptions, type ShutdownResult, shutDown, shutdownTimesOf } from './shutdown.js';
 
 export interface AttachOptions extends WireOptions {
   /** For a stream that is not itself a socket. */
@@ -129,8 +129,8 @@ export class Server<State = Untyped> {
   /** Serves any duplex stream of bytes. Undefined means that a limit or shutdown refused it, and it was destroyed. */
   attach(stream: Duplex, options: AttachOptions = {}): Connection<State> | undefined {
     checkKeys(options, ['remoteAddress', ...WIRE_KEYS], 'attach');
-    const origin = originOf(options.remoteAddress === undefined ? (stream as Socket) : options);
-    return this.#core.open(new NodeStream(stream), new Wire(options, 'toClient'), origin);
+    const peer = peerInfoOf(options.remoteAddress === undefined ? (stream as Socket) : options);
+    return this.#core.open(new NodeStream(stream), new Wire(options, 'toClient'), peer);
   }
 
   /** The connections that are open now. */
@@ -166,11 +166,8 @@ export class Server<State = Untyped> {
    * (10 s) fails with `shutdown`, and is counted as abandoned. With `spreadMs`, it first closes the connections
    * evenly over that time, and serves the rest meanwhile. A second call gives the first one's result.
    */
-  async shutdown(options: { timeoutMs?: number; spreadMs?: number } = {}): Promise<ShutdownResult> {
-    checkKeys(options, ['timeoutMs', 'spreadMs'], 'shutdown');
-    const spreadMs = checkMs(options.spreadMs ?? 0, 'spreadMs', 0);
-    if (spreadMs === Infinity) throw new TagwireError('bad_option', 'spreadMs must be a time, not Infinity');
-    const timeoutMs = checkMs(options.timeoutMs ?? 10_000, 'timeoutMs', 0);
+  async shutdown(options: ShutdownOptions = {}): Promise<ShutdownResult> {
+    const [timeoutMs, spreadMs] = shutdownTimesOf(options);
     this.#core.stopOpening();
     for (const acceptor of this.#acceptors) acceptor.close();
     this.#shutdown ??= shutDown(this.#core, timeoutMs, spreadMs);

@@ -1,8 +1,18 @@
 import { clock } from '#platform';
 import { PAUSES } from '../dispatch/pauses.js';
-import { peerError } from '../errors.js';
+import { checkKeys, checkMs, peerError, TagwireError } from '../errors.js';
 import type { Timer } from '../platform/types.js';
 import type { ServerCore } from './core.js';
+
+export type ShutdownOptions = { timeoutMs?: number; spreadMs?: number };
+
+export const SHUTDOWN_MS = 10_000;
+
+export function shutdownTimesOf(options: ShutdownOptions = {}): [timeoutMs: number, spreadMs: number] {
+  checkKeys(options, ['timeoutMs', 'spreadMs'], 'shutdown');
+  if (options.spreadMs === Infinity) throw new TagwireError('bad_option', 'spreadMs must be a time, not Infinity');
+  return [checkMs(options.timeoutMs ?? SHUTDOWN_MS, 'timeoutMs', 0), checkMs(options.spreadMs ?? 0, 'spreadMs', 0)];
+}
 
 export interface ShutdownResult {
   /** How many messages had not finished at the deadline. */
@@ -76,7 +86,7 @@ async function abandon(core: ServerCore, timeoutMs: number): Promise<number> {
   dispatcher.reportFor(REPORT_MS);
   // Whatever else the process has to do must not use up that time.
   dispatcher.slice.extend(COUNT_MS);
-  // First, since each later step frees room and turns, which must start nothing.
+  // First, since the later steps free memory and tasks, and no message may start on them.
   for (const link of links) link.refuseMessages(error);
   dispatcher.interrupt(error);
   dispatcher.evict(undefined, error);
@@ -99,6 +109,6 @@ async function abandon(core: ServerCore, timeoutMs: number): Promise<number> {
   }
   // Handlers that heed their signal have returned by now, so `onClose` runs before shutdown resolves.
   await nextTurn();
-  for (const link of links) core.retire(link);
+  for (const link of links) core.remove(link);
   return unread;
 }

@@ -12,14 +12,14 @@ import type { Limits } from './limits.js';
 import type { WebSocketOptions } from './listener.js';
 import { readOpening } from './opening.js';
 
-type Request = Pick<IncomingMessage, 'method' | 'url' | 'headers'> & { size: number };
+type UpgradeRequest = Pick<IncomingMessage, 'method' | 'url' | 'headers'> & { size: number };
 
 /** As Node's HTTP server. */
 const MOST_HEAD_BYTES = 16 * 1024;
 /** A ping or a pong from a client has two bytes of header and a mask. */
 const CONTROL_HEADER_BYTES = 6;
 
-function originOf(text: unknown): string {
+function normalizeOrigin(text: unknown): string {
   if (text === '*') return text;
   const url = typeof text === 'string' && URL.canParse(text.trim()) ? new URL(text.trim()) : undefined;
   const isBare = url?.host && !url.host.includes('*') && !/^wss?:/.test(url.protocol) && url.pathname.length <= 1;
@@ -30,7 +30,7 @@ function originOf(text: unknown): string {
 
 export function originsOf(options: WebSocketOptions): ReadonlySet<string> {
   if (typeof options === 'object') checkKeys(options, ['origins'], 'websocket');
-  if (Array.isArray(options.origins)) return new Set(options.origins.map(originOf));
+  if (Array.isArray(options.origins)) return new Set(options.origins.map(normalizeOrigin));
   const example = "websocket: { origins: ['https://app.example'] }";
   throw new TagwireError('bad_option', `any web page can dial a WebSocket, so list those that may: ${example}`);
 }
@@ -49,7 +49,7 @@ function notHttp(bytes: Buffer): TagwireError {
 }
 
 /** Undefined until the whole head is there. Nothing but one upgrade is served, so no more of HTTP is needed. */
-function parseRequest(bytes: Buffer): Request | undefined {
+function parseRequest(bytes: Buffer): UpgradeRequest | undefined {
   if (opensWithHttp(bytes.subarray(0, 16)) === false) throw notHttp(bytes);
   const end = bytes.subarray(0, MOST_HEAD_BYTES).indexOf('\r\n\r\n');
   if (end < 0 && bytes.length < MOST_HEAD_BYTES) return undefined;
@@ -111,14 +111,14 @@ export class Upgrader {
       return refuse(socket, '403 Forbidden', peerError('bad_origin', why));
     }
     // With no verifyClient, ws answers before it returns.
-    let outcome = peerError('end', 'the peer left during the upgrade') as Duplex | TagwireError;
+    let result = peerError('end', 'the peer left during the upgrade') as Duplex | TagwireError;
     this.#server.removeAllListeners('wsClientError').on('wsClientError', ({ message }) => {
-      outcome = peerError('bad_websocket', `the upgrade request is malformed: ${message}`);
+      result = peerError('bad_websocket', `the upgrade request is malformed: ${message}`);
     });
     this.#server.handleUpgrade(request as never, socket, Buffer.alloc(0), (webSocket) => {
-      outcome = this.#open(webSocket, socket);
+      result = this.#open(webSocket, socket);
     });
-    return outcome instanceof TagwireError ? refuse(socket, '400 Bad Request', outcome) : outcome;
+    return result instanceof TagwireError ? refuse(socket, '400 Bad Request', result) : result;
   }
 
   #open(webSocket: WebSocket, socket: Socket): Duplex {

@@ -1,8 +1,8 @@
 import { Duplex } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, test } from 'vitest';
+import { Broker } from '../../src/cluster/broker.js';
 import { frameOf, Pipe } from '../../src/cluster/pipe.js';
-import { Router } from '../../src/cluster/router.js';
 import { TOPIC } from '../../src/fleet/packet.js';
 import { Log } from '../../src/platform/log.js';
 import { range, recorder, until } from '../support/sockets.js';
@@ -10,7 +10,7 @@ import { range, recorder, until } from '../support/sockets.js';
 const MIB = 2 ** 20;
 
 /** A worker's end of its pipe, which reads nothing until `wake`. */
-function stalledWorker(router, id) {
+function stalledWorker(broker, id) {
   const [heads, inner] = [[], new Duplex({ read() {} })];
   new Pipe(inner, (head) => heads.push(head));
   let [isAwake, resume] = [false, () => {}];
@@ -24,7 +24,7 @@ function stalledWorker(router, id) {
       if (isAwake) resume();
     },
   });
-  router.add(id, 1, socket);
+  broker.add(id, 1, socket);
   function wake() {
     isAwake = true;
     resume();
@@ -33,15 +33,15 @@ function stalledWorker(router, id) {
 }
 
 test('what waits for a stalled worker is bounded, the rest is counted, and a lost key is still told', async () => {
-  const router = new Router(new Log(recorder().logger));
-  const [stalled, busy] = [stalledWorker(router, 'w1'), stalledWorker(router, 'w2')];
+  const broker = new Broker(new Log(recorder().logger));
+  const [stalled, busy] = [stalledWorker(broker, 'w1'), stalledWorker(broker, 'w2')];
   for (const topic of [TOPIC.group, TOPIC.key('van')]) stalled.send(['subscribe', topic]);
   await nextTurn();
   for (const _ of range(40)) busy.send(['publish', TOPIC.group, {}], Buffer.alloc(MIB));
-  await until(() => router.dropped === 40 - 16);
+  await until(() => broker.dropped === 40 - 16);
   for (const n of range(40)) busy.send(['publish', TOPIC.group, {}, `w2.${n}`], Buffer.alloc(MIB));
   for (const n of range(1000)) busy.send(['claim', { key: 'van', connection: `w2.${n}`, final: false }]);
-  await until(() => router.dropped === 80 - 24);
+  await until(() => broker.dropped === 80 - 24);
   await nextTurn();
   expect(stalled.socket.writableLength).toBeLessThan(25 * MIB);
 

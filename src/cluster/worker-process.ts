@@ -3,24 +3,24 @@ import cluster from 'node:cluster';
 import type { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { TagwireError } from '../errors.js';
+import { SHUTDOWN_MS } from '../server/shutdown.js';
+import type { Broker } from './broker.js';
 import { closeLostHandoffs } from './handoffs.js';
 import { Ipc, unpackError } from './ipc.js';
+import { LineRelay } from './line-relay.js';
 import { PIPE_FD } from './pipe.js';
 import {
-  GRACE_MS,
-  ORDERS_VARIABLE,
-  type Orders,
+  CONFIG_VARIABLE,
+  EXIT_GRACE_MS,
+  type ListenInfo,
   type PrimaryMethods,
-  type Report,
-  SHUTDOWN_MS,
-  type Whereabouts,
+  type WorkerConfig,
   type WorkerMethods,
+  type WorkerReport,
 } from './protocol.js';
-import { Relay } from './relay.js';
-import type { Router } from './router.js';
 
 /** How long a busy worker may keep a report or a health check waiting. */
-export const PATIENCE_MS = 500;
+export const ANSWER_TIMEOUT_MS = 500;
 
 /** Resolves as `promise` does, or with nothing after `ms`. */
 export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefined> {
@@ -31,51 +31,51 @@ export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefine
 }
 
 /** One worker process, as the primary sees it. */
-export class Member {
+export class WorkerProcess {
   readonly number: number;
   readonly id: string;
   readonly pid: number | undefined;
   readonly ipc: Ipc<WorkerMethods>;
   /** Rejects with the reason if the process ends first. */
-  readonly ready: Promise<Whereabouts>;
+  readonly ready: Promise<ListenInfo>;
   /** Resolves with how the process ended, once its output has been passed on. */
   readonly ended: Promise<string>;
   /** When it began to serve. */
   readyAt: number | undefined = undefined;
-  /** Why it could not start, if it said. */
+  /** Why it could not start, if it reported an error. */
   failure: Error | undefined = undefined;
   /** Set once it has drained. */
   abandoned: number | undefined = undefined;
-  /** The latest that it gave. */
-  report: Report | undefined = undefined;
+  /** Its latest figures. */
+  report: WorkerReport | undefined = undefined;
 
   readonly #child: ChildProcess;
-  #killer: NodeJS.Timeout | undefined = undefined;
+  #killTimer: NodeJS.Timeout | undefined = undefined;
   #toldToStop = false;
   #asking: Promise<void> | undefined = undefined;
   #askedAt = 0;
 
-  constructor(orders: Orders, print: PrimaryMethods['print'], router: Router) {
-    const worker = cluster.fork({ [ORDERS_VARIABLE]: JSON.stringify(orders) });
-    const child = worker.process;
-    this.number = orders.number;
-    this.id = orders.id;
+  constructor(config: WorkerConfig, print: PrimaryMethods['print'], broker: Broker) {
+    const forked = cluster.fork({ [CONFIG_VARIABLE]: JSON.stringify(config) });
+    const child = forked.process;
+    this.number = config.number;
+    this.id = config.id;
     this.pid = child.pid;
     this.#child = child;
 
     this.ended = new Promise((resolve) => {
       // After a successful spawn, an error is a write to a process that has gone, and `exit` follows.
-      worker.on('error', (error) => child.pid === undefined && resolve(error.message));
+      forked.on('error', (error) => child.pid === undefined && resolve(error.message));
       if (child.pid === undefined) return;
       closeLostHandoffs(child);
-      router.add(orders.id, orders.number, child.stdio[PIPE_FD] as Socket);
+      broker.add(config.id, config.number, child.stdio[PIPE_FD] as Socket);
       const streams = [child.stdout, child.stderr, child.stdio[PIPE_FD]] as Readable[];
-      const relays = [new Relay(streams[0], process.stdout), new Relay(streams[1], process.stderr)];
+      const relays = [new LineRelay(streams[0], process.stdout), new LineRelay(streams[1], process.stderr)];
       const closed = new Promise((done) => child.once('close', done));
       child.once('exit', async (code, signal) => {
         for (const relay of relays) relay.readToEnd();
         // A process that the worker started may hold its pipes open.
-        await within(PATIENCE_MS, closed);
+        await within(ANSWER_TIMEOUT_MS, closed);
         for (const stream of streams) stream.destroy();
         await Promise.all(relays.map((relay) => relay.ended));
         resolve(signal ?? `exit code ${code}`);
@@ -83,11 +83,11 @@ export class Member {
     });
 
     let port: number | undefined;
-    worker.on('listening', ({ addressType, port: given }) => {
+    forked.on('listening', ({ addressType, port: given }) => {
       if (addressType === 4 || addressType === 6) port ??= given;
     });
 
-    let onReady!: (whereabouts: Whereabouts) => void;
+    let onReady!: (listenInfo: ListenInfo) => void;
     this.ready = new Promise((resolve, reject) => {
       onReady = resolve;
       void this.ended.then((how) =>
@@ -99,9 +99,9 @@ export class Member {
 
     this.ipc = new Ipc(child, {
       print,
-      ready: (whereabouts) => {
+      ready: (listenInfo) => {
         this.readyAt = performance.now();
-        onReady({ port, ...whereabouts });
+        onReady({ port, ...listenInfo });
       },
       failed: (error) => {
         this.failure = unpackError(error);
@@ -109,7 +109,7 @@ export class Member {
       stopped: ({ abandoned, report }) => {
         this.abandoned = abandoned;
         this.report = report;
-        // It stopped of its own accord, and is replaced only once it has exited.
+        // Its own code called `shutdown`. It is replaced only once it has exited.
         if (!this.#toldToStop) this.#killAfter(SHUTDOWN_MS);
       },
     } satisfies PrimaryMethods);
@@ -119,7 +119,7 @@ export class Member {
     return this.readyAt !== undefined && this.abandoned === undefined;
   }
 
-  /** How long it has left a question unanswered. */
+  /** For how long its report has been awaited. */
   get silentMs(): number {
     return this.#asking === undefined ? 0 : Math.round(performance.now() - this.#askedAt);
   }
@@ -137,18 +137,18 @@ export class Member {
       .finally(() => {
         this.#asking = undefined;
       });
-    await within(PATIENCE_MS, this.#asking);
+    await within(ANSWER_TIMEOUT_MS, this.#asking);
   }
 
-  /** Has it drain and exit, and kills it if it does not. */
+  /** Tells it to drain and exit, and kills it if it is late. */
   async stop(timeoutMs: number, spreadMs: number): Promise<void> {
     const deadline = performance.now() + timeoutMs;
     const left = (): number | null =>
       timeoutMs < Infinity ? Math.max(0, Math.round(deadline - performance.now())) : null;
-    // One that is still starting may have accepted connections already, but hears nothing until it is ready.
-    this.ready.then(() => this.ipc.tell('stop', { timeoutMs: left(), spreadMs })).catch(() => {});
+    // One that is still starting may have accepted connections already, but takes no call until it is ready.
+    this.ready.then(() => this.ipc.notify('stop', { timeoutMs: left(), spreadMs })).catch(() => {});
     this.#toldToStop = true;
-    this.#killAfter(spreadMs + timeoutMs + GRACE_MS);
+    this.#killAfter(spreadMs + timeoutMs + EXIT_GRACE_MS);
     await this.ended;
   }
 
@@ -162,7 +162,7 @@ export class Member {
   }
 
   #killAfter(ms: number): void {
-    clearTimeout(this.#killer);
-    if (ms < 2 ** 31) this.#killer = setTimeout(() => this.kill(), ms).unref();
+    clearTimeout(this.#killTimer);
+    if (ms < 2 ** 31) this.#killTimer = setTimeout(() => this.kill(), ms).unref();
   }
 }

@@ -10,15 +10,15 @@ const CLOSE_GRACE_MS = 5000;
 const SAMPLE_MS = 900;
 
 /**
- * Holds a server's connections to its time limits. It compares counters that are kept anyway, so reading a frame
+ * Enforces a server's time limits on its connections. It compares counters that are kept anyway, so reading a frame
  * touches no timer and no clock. A limit is met within about a quarter of the shortest one, or two seconds.
  */
-export class Sweep {
+export class TimeoutChecker {
   readonly #links: ReadonlySet<ServerLink>;
   readonly #limits: Limits;
   readonly #intervalMs: number;
   /** Only for the connections that some limit applies to. */
-  readonly #waits = new WeakMap<ServerLink, Waits>();
+  readonly #waits = new WeakMap<ServerLink, WaitTimes>();
   #timer: Timer | undefined = undefined;
   #sampledAt = 0;
 
@@ -40,7 +40,7 @@ export class Sweep {
     this.#timer = undefined;
   }
 
-  /** Each sweep counts as one interval, so time for which this process was too busy to read is not the peers'. */
+  /** Each run counts as one interval, so time for which this process was too busy to read is not charged to peers. */
   #run(): void {
     const limits = this.#limits;
     const now = clock.now();
@@ -58,19 +58,19 @@ export class Sweep {
         limits.idleTimeoutMs < Infinity ||
         (limits.claimTimeoutMs < Infinity && link.connection.key === undefined);
       if (!applies) this.#waits.delete(link);
-      else if (!this.#waits.has(link)) this.#waits.set(link, new Waits());
+      else if (!this.#waits.has(link)) this.#waits.set(link, new WaitTimes());
       if (applies) this.#waits.get(link)?.check(link, limits, this.#intervalMs);
     }
   }
 }
 
-/** The time for which something has been so at every look. The first look only starts the count, at 0. */
-function tick(ms: number, isSo: boolean, elapsed: number): number {
-  return isSo ? (ms < 0 ? 0 : ms + elapsed) : -1;
+/** For how long a condition has held at every check: 0 at the first such check, and -1 while it does not hold. */
+function tick(ms: number, holds: boolean, elapsed: number): number {
+  return holds ? (ms < 0 ? 0 : ms + elapsed) : -1;
 }
 
 /** How long one connection has kept the server waiting. Time for which the server is behind or has paused is left out. */
-class Waits {
+class WaitTimes {
   #activity = 0;
   #frameStart = 0;
   #bytesSent = 0;

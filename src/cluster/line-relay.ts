@@ -9,7 +9,7 @@ const NEWLINE = Buffer.from('\n');
  * Copies a worker's output to the primary's in whole lines, at the pace that the target takes them. Processes that
  * share a pipe cannot do that themselves: a write of more than 4 KiB may be split by another's.
  */
-export class Relay {
+export class LineRelay {
   /** Resolves once everything has been handed to the target. */
   readonly ended: Promise<void>;
   readonly #source: Readable;
@@ -37,14 +37,14 @@ export class Relay {
   }
 
   #take(chunk: Buffer): void {
-    const cut = this.#heldBytes >= LONGEST_LINE ? chunk.length : chunk.lastIndexOf(NEWLINE) + 1;
-    if (cut > 0) {
-      this.#write(Buffer.concat([...this.#held, chunk.subarray(0, cut)]));
+    const end = this.#heldBytes >= LONGEST_LINE ? chunk.length : chunk.lastIndexOf(NEWLINE) + 1;
+    if (end > 0) {
+      this.#write(Buffer.concat([...this.#held, chunk.subarray(0, end)]));
       this.#held = [];
       this.#heldBytes = 0;
     }
-    if (cut < chunk.length) this.#held.push(chunk.subarray(cut));
-    this.#heldBytes += chunk.length - cut;
+    if (end < chunk.length) this.#held.push(chunk.subarray(end));
+    this.#heldBytes += chunk.length - end;
   }
 
   #write(lines: Buffer): void {

@@ -4,49 +4,49 @@ import { TagwireError } from '../errors.js';
 import { ServerFleet } from '../fleet/fleet.js';
 import { Messenger } from '../fleet/messenger.js';
 import { Server } from '../server/server.js';
+import { SHUTDOWN_MS } from '../server/shutdown.js';
 import { ClusterCarrier } from './carrier.js';
 import { Ipc, packError } from './ipc.js';
 import {
-  GRACE_MS,
-  ORDERS_VARIABLE,
-  type Orders,
+  CONFIG_VARIABLE,
+  EXIT_GRACE_MS,
+  type ListenInfo,
   type PrimaryMethods,
-  type Report,
-  SHUTDOWN_MS,
-  type Whereabouts,
+  type WorkerConfig,
   type WorkerMethods,
+  type WorkerReport,
 } from './protocol.js';
 
 /** What a worker runs. */
-export interface Duty {
+export interface StartedServer {
   /** Already listening. */
   server: Server;
   /** By default, only the first TCP port. */
-  whereabouts?: Whereabouts;
+  listenInfo?: ListenInfo;
   /** Runs after the server has drained. */
   close?: (() => unknown) | undefined;
 }
 
 /** This process, as one of a primary's workers. It exits once it has drained, whatever else is still open. */
-export class Worker<Extra = unknown> {
-  readonly orders: Orders<Extra>;
+export class WorkerRuntime<Extra = unknown> {
+  readonly config: WorkerConfig<Extra>;
   readonly ipc: Ipc<PrimaryMethods>;
   readonly fleet: ServerFleet;
   readonly #carrier: ClusterCarrier;
-  #duty!: Duty;
+  #started!: StartedServer;
   #probe!: Probe;
   #profiling = new AbortController();
   #stopping: Promise<never> | undefined = undefined;
   #deadline = Infinity;
 
   constructor() {
-    const orders = process.env[ORDERS_VARIABLE];
-    if (orders === undefined) {
+    const config = process.env[CONFIG_VARIABLE];
+    if (config === undefined) {
       const fix = 'run the program as one plain process, or leave the workers to whatever started it';
       throw new TagwireError('bad_option', `this process is already a worker of another node:cluster; ${fix}`);
     }
-    this.orders = JSON.parse(orders);
-    this.#carrier = new ClusterCarrier(this.orders.id);
+    this.config = JSON.parse(config);
+    this.#carrier = new ClusterCarrier(this.config.id);
     this.fleet = new ServerFleet(new Messenger(this.#carrier));
     this.ipc = new Ipc(process, {
       report: () => this.#report(),
@@ -74,14 +74,14 @@ export class Worker<Extra = unknown> {
   }
 
   /** If `start` throws, the primary is told why, and this process exits. `timeoutMs` is for when the primary dies. */
-  async serve(start: () => Promise<Duty>, timeoutMs = SHUTDOWN_MS): Promise<void> {
+  async serve(start: () => Promise<StartedServer>, timeoutMs = SHUTDOWN_MS): Promise<void> {
     try {
-      this.#duty = await start();
+      this.#started = await start();
       await this.#carrier.flush();
-      if (this.orders.probe)
-        this.#probe = new (await import('../admin/probe.js')).Probe(this.#duty.server, `${this.orders.id}-`);
+      if (this.config.probe)
+        this.#probe = new (await import('../admin/probe.js')).Probe(this.#started.server, `${this.config.id}-`);
     } catch (thrown) {
-      await this.ipc.tell('failed', packError(thrown));
+      await this.ipc.notify('failed', packError(thrown));
       await exit(1);
     }
     const self = cluster.worker as NonNullable<typeof cluster.worker>;
@@ -89,11 +89,11 @@ export class Worker<Extra = unknown> {
       // Otherwise node:cluster exits at once, and drops what has been read.
       self.exitedAfterDisconnect = true;
       void this.stop(timeoutMs);
-      // Nobody is left to kill it, should its `close` never finish.
-      const leftMs = Math.max(0, this.#deadline - performance.now()) + GRACE_MS;
+      // With no primary to kill it, it must exit by itself if `close` never finishes.
+      const leftMs = Math.max(0, this.#deadline - performance.now()) + EXIT_GRACE_MS;
       if (leftMs < 2 ** 31) setTimeout(() => process.exit(1), leftMs);
     });
-    void this.ipc.tell('ready', this.#duty.whereabouts ?? {});
+    void this.ipc.notify('ready', this.#started.listenInfo ?? {});
   }
 
   stop(timeoutMs: number, spreadMs = 0): Promise<never> {
@@ -102,13 +102,13 @@ export class Worker<Extra = unknown> {
   }
 
   async #drain(timeoutMs: number, spreadMs: number): Promise<never> {
-    const { server, close } = this.#duty;
+    const { server, close } = this.#started;
     this.#deadline = performance.now() + spreadMs + timeoutMs;
     const { abandoned } = await server.shutdown({ timeoutMs, spreadMs });
-    await this.ipc.tell('stopped', { abandoned, report: this.#report() });
+    await this.ipc.notify('stopped', { abandoned, report: this.#report() });
     try {
       await close?.();
-      // What `onClose` hooks have pushed.
+      // Sends what `onClose` hooks have pushed to other workers.
       await this.#carrier.flush();
     } catch (err) {
       Server.coreOf(server).log.logger.error({ err }, "a worker's close function failed");
@@ -117,9 +117,9 @@ export class Worker<Extra = unknown> {
     return exit(0);
   }
 
-  #report(): Report {
+  #report(): WorkerReport {
     const snapshot = this.#probe?.snapshot();
-    const { received, handled, failed, pending, connections } = snapshot ?? this.#duty.server.stats();
+    const { received, handled, failed, pending, connections } = snapshot ?? this.#started.server.stats();
     const workers = this.#stopping === undefined ? 1 : 0;
     return { stats: { received, handled, failed, pending, connections, workers }, snapshot };
   }

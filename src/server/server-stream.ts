@@ -19,9 +19,9 @@ export type StreamHandler<Message, C, Init> = (
 ) => AsyncIterable<Init | Reply> | Iterable<Init | Reply>;
 
 /** Sends one call's results, and asks for each only when the caller's window and the socket have room for it. */
-export class Stream implements Runnable {
+export class ServerStream implements Runnable {
   readonly #link: ServerLink;
-  /** It keeps none of the read that it came in. */
+  /** Detached, so it retains no read buffer. */
   readonly #delivery: Delivery;
   #credit: number;
   #isEnded = false;
@@ -62,7 +62,7 @@ export class Stream implements Runnable {
     consumer.countStream(-1);
   }
 
-  /** It stops well short of the backlog that would hold up the connection's other messages. */
+  /** It blocks at a far smaller backlog than the one that pauses the connection's other messages. */
   #isBlocked(): boolean {
     const { stream, output } = this.#link;
     const isFull = output.isFull || (stream.willDrain && stream.unsent > 0);
