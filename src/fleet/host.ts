@@ -1,5 +1,5 @@
 import { peerError, TagwireError, toError } from '../errors.js';
-import { Connection, type Origin } from '../server/connection.js';
+import { Connection, type PeerInfo } from '../server/connection.js';
 import type { ServerCore } from '../server/core.js';
 import { Group } from '../server/group.js';
 import { Claims } from './claims.js';
@@ -37,7 +37,7 @@ export class Host {
     for (const { connection } of core.links) this.#byId.set(connection.id, connection);
     core.observers.add({
       opened: ({ connection }) => void this.#byId.set(connection.id, connection),
-      closed: (origin: Origin) => void (origin instanceof Connection && this.#byId.delete(origin.id)),
+      closed: (peer: PeerInfo) => void (peer instanceof Connection && this.#byId.delete(peer.id)),
     });
     this.claims = new Claims(messenger, core, (key, packet) => this.#takeForKey(key, packet));
     messenger.subscribe(TOPIC.anyKey, (packet) => this.#takeForKey(addresseeOf(packet), packet));

@@ -6,7 +6,7 @@ import { bind } from '../../platform/node/bind.js';
 import { dialerOf } from '../../platform/node/dial.js';
 import type { Direction } from '../../schema/message-type.js';
 import { peerOf } from '../../server/connection.js';
-import { originOf } from '../../server/listener.js';
+import { peerInfoOf } from '../../server/listener.js';
 import { Dissector } from '../inspect/dissector.js';
 import { Protocol } from '../options/protocol.js';
 import { GROUPS, pick, type Settings } from '../options/settings.js';
@@ -53,7 +53,7 @@ class ProxiedConnection {
   }
 
   async accept(client: Socket): Promise<void> {
-    const peer = peerOf(originOf(client));
+    const peer = peerOf(peerInfoOf(client));
     const id = ++this.#lastId;
     this.#track(client, peer, 'client');
     let server: Socket;
@@ -74,8 +74,8 @@ class ProxiedConnection {
   }
 
   #refuseLoop(client: Socket, server: Socket): void {
-    const near = originOf({ remoteAddress: client.localAddress, remotePort: client.localPort });
-    if (near.remotePort === undefined || peerOf(near) !== peerOf(originOf(server))) return;
+    const near = peerInfoOf({ remoteAddress: client.localAddress, remotePort: client.localPort });
+    if (near.remotePort === undefined || peerOf(near) !== peerOf(peerInfoOf(server))) return;
     server.destroy();
     this.#loop = usage(`${showAddress(this.#target)} is this proxy itself; give it another --port`);
     throw this.#loop;

@@ -3,7 +3,7 @@ import cluster from 'node:cluster';
 import type { AddressInfo } from 'node:net';
 import { Writable } from 'node:stream';
 import { Primary } from '../../../cluster/primary.js';
-import { Worker } from '../../../cluster/worker.js';
+import { WorkerRuntime } from '../../../cluster/worker-runtime.js';
 import { addressOf } from '../../../platform/node/address.js';
 import { bind } from '../../../platform/node/bind.js';
 import { adminOptionsOf } from '../../options/admin.js';
@@ -46,7 +46,7 @@ async function lead(settings: Settings, workers: number): Promise<number> {
   process.on('exit', () => primary.kill('SIGKILL'));
   if (settings.tlsCert !== undefined) process.on('SIGHUP', () => primary.kill('SIGHUP'));
 
-  const stopped = untilStopped(interrupted(), { logger, output }, () => primary.whereabouts);
+  const stopped = untilStopped(interrupted(), { logger, output }, () => primary.listenInfo);
   await Promise.race([primary.start(), stopped]);
   await stopped;
   const outcome = await primary.shutdown(shutdownTimeoutOf(settings), settings.shutdownSpreadMs);
@@ -54,7 +54,7 @@ async function lead(settings: Settings, workers: number): Promise<number> {
 }
 
 /** A write is done once the primary's stdout has taken it, so "handled" means what it does in one process. */
-function outputThrough(worker: Worker<WorkerSetup>): Stdout {
+function outputThrough(worker: WorkerRuntime<WorkerSetup>): Stdout {
   const stream = new Writable({
     decodeStrings: false,
     writev: (writes, done) =>
@@ -62,12 +62,12 @@ function outputThrough(worker: Worker<WorkerSetup>): Stdout {
   });
   // `Stdout` hears of an error through its callback.
   stream.on('error', () => {});
-  return new Stdout(Object.assign(stream, { isTTY: worker.orders.extra.terminal.stdout }) as NodeJS.WriteStream);
+  return new Stdout(Object.assign(stream, { isTTY: worker.config.extra.terminal.stdout }) as NodeJS.WriteStream);
 }
 
 async function follow(given: Settings): Promise<never> {
-  const worker = new Worker<WorkerSetup>();
-  const { number, extra } = worker.orders;
+  const worker = new WorkerRuntime<WorkerSetup>();
+  const { number, extra } = worker.config;
   const settings = extra.port === undefined ? given : { ...given, port: extra.port };
   // Ctrl-C reaches every process of the group.
   const signal = interrupted();
@@ -76,9 +76,9 @@ async function follow(given: Settings): Promise<never> {
   await worker.serve(async () => {
     const service = await createService(settings, outputThrough(worker), number, worker.fleet);
     if (service.gateway === undefined) worker.attach(service.server);
-    const whereabouts = describeListener(service, await listen(service));
+    const listenInfo = describeListener(service, await listen(service));
     const close = () => Promise.all([service.gateway?.shutdown(), service.output.flushed()]);
-    return { server: service.server, whereabouts, close };
+    return { server: service.server, listenInfo, close };
   }, shutdownTimeoutOf(settings));
   await signal;
   return worker.stop(shutdownTimeoutOf(settings), settings.shutdownSpreadMs);
