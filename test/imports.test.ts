@@ -113,6 +113,6 @@ test('only the command line touches signals, argv or exit codes, but for what a 
   const outside = touching.filter(({ path }) => partOf(path) !== 'cli' && !path.endsWith('protoc-gen-tagwire.ts'));
   expect(outside.map(({ path, text }) => [path, text.match(/process\.(argv|exit|on(ce)?\(['"]SIG)/g)])).toEqual([
     ['cluster/index.ts', ['process.argv']],
-    ['cluster/worker.ts', ['process.exit', 'process.exit']],
+    ['cluster/worker-runtime.ts', ['process.exit', 'process.exit']],
   ]);
 });
