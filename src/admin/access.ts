@@ -20,7 +20,7 @@ export function refuse(why: string): never {
 }
 
 /**
- * Who may ask. The token travels only in a header that a page must add by itself, never in a cookie or as Basic
+ * Decides who may use the admin server. The token travels only in a header that a page must add by itself, never in a cookie or as Basic
  * credentials, which a browser would attach to another site's requests too.
  */
 export class Access {

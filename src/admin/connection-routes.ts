@@ -1,8 +1,8 @@
 // The routes under /connections.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { refuse } from './access.js';
-import { type Answer, json, type Route, text } from './answers.js';
-import { type ConnectionQuery, SORTS, type Sort, type Source } from './snapshot.js';
+import { type HttpResponse, jsonResponse, type RouteHandler, textResponse } from './responses.js';
+import { type AdminBackend, type ConnectionQuery, SORTS, type Sort } from './snapshot.js';
 
 const MOST_ROWS = 1000;
 /** Each holds one of the admin server's sockets. */
@@ -23,21 +23,22 @@ function queryOf(query: URLSearchParams): ConnectionQuery {
   return { q: (query.get('q') ?? '').trim(), sort, limit, type: query.get('type') || undefined };
 }
 
-const gone = (): Answer => text(404, 'no open connection has that id; search /connections?q= by its key or address');
+const gone = (): HttpResponse =>
+  textResponse(404, 'no open connection has that id; search /connections?q= by its key or address');
 const event = (name: string, data: object): string => `event: ${name}\ndata: ${JSON.stringify(data)}\n\n`;
 
 export class ConnectionRoutes {
-  readonly #source: Source;
+  readonly #backend: AdminBackend;
   readonly #manage: boolean;
   #tails = 0;
   #lastTail = 0;
 
-  constructor(source: Source, manage: boolean) {
-    this.#source = source;
+  constructor(backend: AdminBackend, manage: boolean) {
+    this.#backend = backend;
     this.#manage = manage;
   }
 
-  find(path: string): { methods: string[]; route: Route } | undefined {
+  find(path: string): { methods: string[]; route: RouteHandler } | undefined {
     const [match, id, action] = /^\/connections(?:\/((?:w\d+-)?\d{1,15})(?:\/(close|tail))?)?$/.exec(path) ?? [];
     if (match === undefined) return undefined;
     if (action === undefined) {
@@ -48,7 +49,10 @@ export class ConnectionRoutes {
     }
     const methods = [action === 'close' ? 'POST' : 'GET'];
     if (!this.#manage) {
-      return { methods, route: () => text(404, `${action} needs an admin server with manage: true (--admin-manage)`) };
+      return {
+        methods,
+        route: () => textResponse(404, `${action} needs an admin server with manage: true (--admin-manage)`),
+      };
     }
     return {
       methods,
@@ -56,41 +60,41 @@ export class ConnectionRoutes {
     };
   }
 
-  async #list(query: URLSearchParams): Promise<Answer> {
-    return json(await this.#source.connections(queryOf(query)));
+  async #list(query: URLSearchParams): Promise<HttpResponse> {
+    return jsonResponse(await this.#backend.connections(queryOf(query)));
   }
 
-  async #show(id: string): Promise<Answer> {
-    const detail = await this.#source.connection(id);
-    return detail === null ? gone() : json(detail);
+  async #show(id: string): Promise<HttpResponse> {
+    const detail = await this.#backend.connection(id);
+    return detail === null ? gone() : jsonResponse(detail);
   }
 
-  async #close(id: string, by: string): Promise<Answer> {
-    return (await this.#source.closeConnection({ id, by })) ? text(200, 'closed') : gone();
+  async #close(id: string, by: string): Promise<HttpResponse> {
+    return (await this.#backend.closeConnection({ id, by })) ? textResponse(200, 'closed') : gone();
   }
 
-  async #tail(id: string, by: string, signal: AbortSignal): Promise<Answer> {
-    if (this.#tails >= MOST_TAILS) return text(429, `${MOST_TAILS} tails are open already; end one first`);
+  async #tail(id: string, by: string, signal: AbortSignal): Promise<HttpResponse> {
+    if (this.#tails >= MOST_TAILS) return textResponse(429, `${MOST_TAILS} tails are open already; end one first`);
     const tail = { id, by, tail: ++this.#lastTail };
     this.#tails++;
     // However the request ends, its signal aborts.
     const end = (): void => {
       this.#tails--;
-      void this.#source.endTail(tail);
+      void this.#backend.endTail(tail);
     };
     try {
-      if (!(await this.#source.startTail(tail))) return gone();
+      if (!(await this.#backend.startTail(tail))) return gone();
     } finally {
       if (signal.aborted) end();
       else signal.addEventListener('abort', end);
     }
-    const source = this.#source;
+    const backend = this.#backend;
     // It is pulled only as the reader takes events.
     async function* events(): AsyncIterable<string> {
       yield ': started\n\n';
       for (let quiet = 1; ; quiet++) {
         await sleep(TAIL_POLL_MS, undefined, { signal });
-        const { messages, skipped, closed } = await source.readTail(tail);
+        const { messages, skipped, closed } = await backend.readTail(tail);
         const lines = messages.map((message) => event('message', message));
         if (skipped > 0) lines.push(event('skipped', { count: skipped }));
         if (closed !== null) lines.push(event('closed', { reason: closed }));

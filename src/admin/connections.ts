@@ -5,7 +5,7 @@ import type { Inbox } from '../dispatch/inbox.js';
 import { peerOf } from '../server/connection.js';
 import type { ServerCore } from '../server/core.js';
 import type { ServerLink } from '../server/server-link.js';
-import { clip, firstOf } from './describe.js';
+import { clip, firstDeliveryOf } from './describe.js';
 import type { ConnectionId, ConnectionList, ConnectionQuery, ConnectionRow, Sort } from './snapshot.js';
 
 /** A search gives the event loop a turn after this long. */
@@ -83,14 +83,14 @@ export class Connections {
     return { total, connections: best.map(({ link }) => this.rowOf(link)) };
   }
 
-  /** Those with a message of a type that runs, is in the channel, or waits for room in it. */
+  /** The inboxes with a message of this type that is running, is in the type's channel, or waits for room in it. */
   #inboxesWith(typeName: string): Set<Inbox> {
     const { dispatcher } = this.#core;
     const consumer = dispatcher.find(typeName);
     const inboxes = consumer?.inboxes() ?? new Set();
     for (const delivery of dispatcher
       .tasks()
-      .flatMap((task) => (firstOf(task).consumer === consumer ? task.work : []))) {
+      .flatMap((task) => (firstDeliveryOf(task).consumer === consumer ? task.work : []))) {
       inboxes.add(delivery.inbox);
     }
     return inboxes;

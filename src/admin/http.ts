@@ -9,9 +9,9 @@ import { parseProxyHeader } from '../server/proxy-header.js';
 import { opensWith, PROXY_V1, PROXY_V2 } from '../wire/diagnose.js';
 import { Access, refuse } from './access.js';
 import { missingAssets } from './assets.js';
-import { Router } from './routes.js';
-import type { Source } from './snapshot.js';
-import { Sockets } from './sockets.js';
+import { AdminRoutes } from './routes.js';
+import type { AdminBackend } from './snapshot.js';
+import { AdminSockets } from './sockets.js';
 
 export interface AdminOptions {
   /** 9998 by default; 0 picks a free one. */
@@ -52,8 +52,8 @@ function skipProxyHeader(bytes: Buffer): { size: number } | undefined {
     : parseProxyHeader(bytes);
 }
 
-/** Serves the admin routes from a source, which may be one probe or the sum of many. */
-export async function serveAdmin(source: Source, options: AdminOptions = {}): Promise<Admin> {
+/** Serves the admin routes from a backend, which may be one monitor or the sum of many. */
+export async function serveAdmin(backend: AdminBackend, options: AdminOptions = {}): Promise<Admin> {
   if (typeof options !== 'object' || options === null) {
     throw new TagwireError('bad_option', 'startAdmin takes an object of options, such as { port: 9998 }');
   }
@@ -61,22 +61,22 @@ export async function serveAdmin(source: Source, options: AdminOptions = {}): Pr
   const { manage = false } = options;
   if (typeof manage !== 'boolean') refuse('manage must be true or false');
   const address = addressOf({ host: options.host, port: options.port ?? DEFAULT_PORT });
-  const router = new Router(source, new Access(address.host, options.token, options.allowedHosts), manage);
-  const sockets = new Sockets();
+  const routes = new AdminRoutes(backend, new Access(address.host, options.token, options.allowedHosts), manage);
+  const sockets = new AdminSockets();
 
-  // `bind` listens on both loopback addresses. A server that is handed its sockets has no deadlines but those of `Sockets`.
+  // `bind` listens on both loopback addresses. A server that is handed its sockets has no deadlines but those of `AdminSockets`.
   const http = createServer(async (request, response) => {
     const gone = new AbortController();
     response.once('close', () => gone.abort());
-    sockets.answering(request.socket);
-    const { status, type, body, headers } = await router.answer(request, gone.signal);
+    sockets.markBusy(request.socket);
+    const { status, type, body, headers } = await routes.respond(request, gone.signal);
     const isWhole = typeof body === 'string' || Buffer.isBuffer(body);
     const length = isWhole && { 'content-length': Buffer.byteLength(body) };
     response.writeHead(status, { ...HEADERS, ...headers, 'content-type': type, ...length });
     if (isWhole) response.end(body);
     // It fails when the reader leaves, which is how a tail usually ends.
     else await pipeline(body, response).catch(ignore);
-    sockets.waiting(request.socket);
+    sockets.markIdle(request.socket);
   });
 
   const accept = (socket: Socket): void => {
@@ -95,7 +95,7 @@ export async function serveAdmin(source: Source, options: AdminOptions = {}): Pr
   });
   // A failed accept costs one request, and must not end the process that is being watched.
   for (const listener of listeners) listener.on('error', ignore);
-  // Metrics and health checks work without them.
+  // Metrics and health checks work without the dashboard's files.
   const missing = missingAssets();
   if (missing) process.emitWarning(missing, 'TagwireWarning');
 

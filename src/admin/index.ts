@@ -1,6 +1,6 @@
 import type { Server } from '../server/server.js';
 import { type Admin, type AdminOptions, serveAdmin } from './http.js';
-import { Probe } from './probe.js';
+import { Monitor } from './monitor.js';
 
 export type { Admin, AdminOptions };
 
@@ -12,18 +12,18 @@ interface NatsWorker {
 
 /** Serves the dashboard, metrics, health checks, connections and CPU profiles of a server or a NATS worker. */
 export async function startAdmin(server: Server | NatsWorker, options: AdminOptions = {}): Promise<Admin> {
-  const probe = new Probe(server);
+  const monitor = new Monitor(server);
   try {
-    const { port, close } = await serveAdmin(probe, options);
+    const { port, close } = await serveAdmin(monitor, options);
     return {
       port,
       close() {
-        probe.close();
+        monitor.close();
         return close();
       },
     };
   } catch (error) {
-    probe.close();
+    monitor.close();
     throw error;
   }
 }

@@ -6,7 +6,7 @@ import type { Snapshot, TypeSnapshot } from './snapshot.js';
 
 type Labels = Record<string, string>;
 
-interface Sample {
+interface MetricValue {
   labels: Labels;
   /** Null is a limit that is off. */
   value: number | null;
@@ -31,7 +31,7 @@ const NO_FAILURES: Record<Exclude<FailureCode, 'unknown_type' | 'bad_checksum'>,
   connection_closed: 0,
   shutdown: 0,
 };
-const NO_STRAYS: Partial<Record<FailureCode, 0>> = {
+const NO_UNKNOWN_TYPE_FAILURES: Partial<Record<FailureCode, 0>> = {
   unknown_type: 0,
   bad_payload: 0,
   bad_checksum: 0,
@@ -68,10 +68,10 @@ const NO_CLOSES: Record<CloseReason, 0> = {
   claim_lost: 0,
 };
 
-function family(type: string, name: string, help: string, samples: Sample[] | number | null): object {
-  const values = (Array.isArray(samples) ? samples : [{ labels: {}, value: samples }]).map((sample) => ({
-    ...sample,
-    value: sample.value ?? Infinity,
+function family(type: string, name: string, help: string, points: MetricValue[] | number | null): object {
+  const values = (Array.isArray(points) ? points : [{ labels: {}, value: points }]).map((point) => ({
+    ...point,
+    value: point.value ?? Infinity,
   }));
   return { type, name, help, values, aggregator: 'first' };
 }
@@ -80,7 +80,7 @@ const counter = family.bind(undefined, 'counter');
 const gauge = family.bind(undefined, 'gauge');
 
 function histogram(name: string, help: string, series: [Labels, Histogram][]): object {
-  const samples = series.flatMap(([labels, { counts, sum }]): Sample[] => {
+  const points = series.flatMap(([labels, { counts, sum }]): MetricValue[] => {
     let total = 0;
     const buckets = counts.map((count, index) => {
       total += count;
@@ -92,27 +92,27 @@ function histogram(name: string, help: string, series: [Labels, Histogram][]): o
       { metricName: `${name}_count`, labels, value: total },
     ];
   });
-  return family('histogram', name, help, samples);
+  return family('histogram', name, help, points);
 }
 
-function tally(label: string, counts: Record<string, number>, labels: Labels = {}): Sample[] {
+function byLabel(label: string, counts: Record<string, number>, labels: Labels = {}): MetricValue[] {
   return Object.entries(counts).map(([name, value]) => ({ labels: { ...labels, [label]: name }, value }));
 }
 
 /** A snapshot in Prometheus's text format. */
 export function renderMetrics(snapshot: Snapshot): Promise<string> {
   const types = Object.entries(snapshot.types);
-  const byType = (key: Exclude<keyof TypeSnapshot, 'failures' | 'handlerTime'>): Sample[] =>
+  const byType = (key: Exclude<keyof TypeSnapshot, 'failures' | 'handlerTime'>): MetricValue[] =>
     types.map(([type, stats]) => ({ labels: { type }, value: stats[key] }));
-  const seconds = (key: 'oldestTaskMs' | 'stalledMs'): Sample[] =>
+  const seconds = (key: 'oldestTaskMs' | 'stalledMs'): MetricValue[] =>
     types.map(([type, stats]) => ({ labels: { type }, value: stats[key] / 1000 }));
-  const counted = (key: Exclude<keyof Counts, 'failures'>): Sample[] => [
+  const counted = (key: Exclude<keyof Counts, 'failures'>): MetricValue[] => [
     ...byType(key),
     { labels: { type: UNKNOWN }, value: snapshot.unknown[key] },
   ];
   const failures = [
-    ...types.flatMap(([type, stats]) => tally('code', { ...NO_FAILURES, ...stats.failures }, { type })),
-    ...tally('code', { ...NO_STRAYS, ...snapshot.unknown.failures }, { type: UNKNOWN }),
+    ...types.flatMap(([type, stats]) => byLabel('code', { ...NO_FAILURES, ...stats.failures }, { type })),
+    ...byLabel('code', { ...NO_UNKNOWN_TYPE_FAILURES, ...snapshot.unknown.failures }, { type: UNKNOWN }),
   ];
   const families = [
     counter('tagwire_messages_received_total', 'Messages read.', counted('received')),
@@ -140,7 +140,7 @@ export function renderMetrics(snapshot: Snapshot): Promise<string> {
     counter(
       'tagwire_connections_closed_total',
       'Connections ended or turned away.',
-      tally('reason', { ...NO_CLOSES, ...snapshot.closes }),
+      byLabel('reason', { ...NO_CLOSES, ...snapshot.closes }),
     ),
     gauge('tagwire_buffered_bytes', 'Bytes read and not finished.', snapshot.bufferedBytes),
     gauge('tagwire_buffered_limit_bytes', 'The maxBufferedBytes limit.', snapshot.maxBufferedBytes),

@@ -1,7 +1,7 @@
 import { isThenable } from '../dispatch/running.js';
 import { emptyHistogram, observe } from './histogram.js';
 
-type Call = (first: unknown, second: unknown, third: unknown) => unknown;
+type AnyHandler = (first: unknown, second: unknown, third: unknown) => unknown;
 
 const SAMPLES_PER_STRIDE = 256;
 const LONGEST_STRIDE = 1024;
@@ -18,8 +18,8 @@ export class Sampler {
   #stride = 1;
   #samples = 0;
 
-  wrap<F extends Call>(handler: F): F {
-    const wrapped: Call = (first, second, third) =>
+  wrap<F extends AnyHandler>(handler: F): F {
+    const wrapped: AnyHandler = (first, second, third) =>
       --this.#skip >= 0 ? handler(first, second, third) : this.#time(handler, first, second, third);
     return wrapped as F;
   }
@@ -31,7 +31,7 @@ export class Sampler {
     this.#skip = 0;
   }
 
-  #time(handler: Call, first: unknown, second: unknown, third: unknown): unknown {
+  #time(handler: AnyHandler, first: unknown, second: unknown, third: unknown): unknown {
     const weight = this.#stride;
     if (++this.#samples % SAMPLES_PER_STRIDE === 0) this.#stride = Math.min(weight * 2, LONGEST_STRIDE);
     // A geometric gap has no memory, so `restart` can cut one short without bias.

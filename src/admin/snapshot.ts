@@ -1,4 +1,4 @@
-// What passes between a probe and the HTTP side. All of it survives JSON, so a limit that is off is null.
+// What passes between a monitor and the HTTP side. All of it survives JSON, so a limit that is off is null.
 import type { Counts, TypeStats } from '../dispatch/stats.js';
 import type { JsonValue } from '../schema/message-type.js';
 import type { ConnectionStats } from '../server/activity.js';
@@ -38,14 +38,14 @@ export interface RecentFailure {
 }
 
 /** A time for which the event loop did not turn. `time` is its end. */
-export interface Block {
+export interface EventLoopBlock {
   time: number;
   ms: number;
   worker: number | null;
 }
 
 /** The workers that ended without draining, and what they held at their last report. */
-export interface Losses {
+interface Losses {
   workers: number;
   connections: number;
   messages: number;
@@ -70,7 +70,7 @@ export interface Snapshot extends Omit<ServerStats, 'types'> {
   /** The newest first. */
   recentFailures: RecentFailure[];
   /** The newest first. */
-  blocks: Block[];
+  blocks: EventLoopBlock[];
   blockedSeconds: number;
   /** Those that have not answered the primary for `ms`. Their figures are that old. */
   silentWorkers: { worker: number; ms: number }[];
@@ -91,7 +91,7 @@ export interface RunningTask {
   messages: number;
   /** Its message has failed, by a timeout or at shutdown, and the handler still runs. */
   overdue: boolean;
-  /** Set by a source that has several processes. */
+  /** Set by a backend that has several processes. */
   worker?: number;
 }
 
@@ -103,7 +103,7 @@ export interface TaskList {
 
 export interface ProfileRequest {
   seconds: number;
-  /** Which process, for a source that has several. */
+  /** Which process, for a backend that has several. */
   worker?: number | undefined;
 }
 
@@ -173,7 +173,7 @@ export interface TailPart {
 }
 
 /** What one process says about its connections. Null and false mean that none has the id. */
-export interface ConnectionSource {
+export interface ConnectionBackend {
   connections(query: ConnectionQuery): Promise<ConnectionList>;
   connection(id: string): Promise<ConnectionDetail | null>;
   closeConnection(request: ConnectionRequest): Promise<boolean>;
@@ -184,7 +184,7 @@ export interface ConnectionSource {
 }
 
 /** Where the HTTP side gets its data. A `bad_option` error becomes status 400, and any other 503. */
-export interface Source extends ConnectionSource {
+export interface AdminBackend extends ConnectionBackend {
   snapshot(): Snapshot | Promise<Snapshot>;
   tasks(): TaskList | Promise<TaskList>;
   /** The text of a `.cpuprofile` file. The signal aborts when nobody waits for it any more. */
@@ -192,8 +192,8 @@ export interface Source extends ConnectionSource {
 }
 
 export const MOST_TASKS = 1000;
-export const MOST_FAILURES = 50;
-/** Of one kind of failure. */
+export const MOST_RECENT_FAILURES = 50;
+/** The most senders that are listed for one kind of failure. */
 export const MOST_SENDERS = 10;
 export const MOST_INCIDENTS = 10;
 export const NO_LOSSES: Losses = { workers: 0, connections: 0, messages: 0, recent: [] };

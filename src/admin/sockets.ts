@@ -2,31 +2,31 @@ import type { Socket } from 'node:net';
 
 /** Within the descriptors that the default `maxConnections` leaves free. */
 const MOST_SOCKETS = 64;
-/** To take the last answer and send the next request. */
-const PATIENCE_MS = 30_000;
+/** How long a client has to read a response and send its next request. */
+const IDLE_MS = 30_000;
 
 /** Bounds the admin server's sockets, in number and in how long each may be idle. */
-export class Sockets {
+export class AdminSockets {
   readonly #open = new Set<Socket>();
-  /** Those that no answer is being made for, the longest waiting first. */
+  /** The sockets with no request in progress, the longest idle first. */
   readonly #idle = new Map<Socket, NodeJS.Timeout>();
 
   add(socket: Socket): void {
     this.#open.add(socket.once('close', () => this.#drop(socket)));
-    this.waiting(socket);
-    // The idlest goes and not the newest, so that silent sockets cannot keep a health check out.
+    this.markIdle(socket);
+    // The longest idle socket is closed, not the newest, so that silent sockets cannot keep a health check out.
     if (this.#open.size > MOST_SOCKETS) this.#drop(this.#idle.keys().next().value as Socket);
   }
 
-  answering(socket: Socket): void {
+  markBusy(socket: Socket): void {
     clearTimeout(this.#idle.get(socket));
     this.#idle.delete(socket);
   }
 
-  waiting(socket: Socket): void {
-    this.answering(socket);
+  markIdle(socket: Socket): void {
+    this.markBusy(socket);
     if (!this.#open.has(socket)) return;
-    const timer = setTimeout(() => this.#drop(socket), PATIENCE_MS);
+    const timer = setTimeout(() => this.#drop(socket), IDLE_MS);
     this.#idle.set(socket, timer);
   }
 
@@ -35,7 +35,7 @@ export class Sockets {
   }
 
   #drop(socket: Socket): void {
-    this.answering(socket);
+    this.markBusy(socket);
     this.#open.delete(socket);
     socket.destroy();
   }

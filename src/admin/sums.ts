@@ -6,8 +6,8 @@ import {
   type ConnectionQuery,
   type ConnectionRow,
   failureKey,
-  MOST_FAILURES,
   MOST_INCIDENTS,
+  MOST_RECENT_FAILURES,
   MOST_TASKS,
   NO_LOSSES,
   type RecentFailure,
@@ -17,7 +17,10 @@ import {
   type TypeSnapshot,
 } from './snapshot.js';
 
-export function sumOf<Key extends string>(parts: readonly Record<Key, number>[], ...keys: Key[]): Record<Key, number> {
+export function sumFields<Key extends string>(
+  parts: readonly Record<Key, number>[],
+  ...keys: Key[]
+): Record<Key, number> {
   const sums = keys.map((key) => [key, parts.reduce((total, part) => total + part[key], 0)]);
   return Object.fromEntries(sums);
 }
@@ -33,20 +36,20 @@ function joinByName<Value>(entries: [string, Value][], join: (values: Value[]) =
   return Object.fromEntries(Array.from(groups, ([name, values]) => [name, join(values)]));
 }
 
-function sumTallies(tallies: Record<string, number>[]): Record<string, number> {
-  return joinByName<number>(tallies.flatMap(Object.entries), (counts) => counts.reduce((a, b) => a + b));
+function sumByName(parts: Record<string, number>[]): Record<string, number> {
+  return joinByName<number>(parts.flatMap(Object.entries), (counts) => counts.reduce((a, b) => a + b));
 }
 
 function sumCounts(parts: readonly Counts[]): Counts {
-  const failures = sumTallies(parts.map((part) => part.failures));
-  const streams = sumOf(parts, 'streams', 'streamed', 'streamFailures');
-  return { ...sumOf(parts, 'received', 'handled', 'failed', 'pending', 'bytes'), ...streams, failures };
+  const failures = sumByName(parts.map((part) => part.failures));
+  const streams = sumFields(parts, 'streams', 'streamed', 'streamFailures');
+  return { ...sumFields(parts, 'received', 'handled', 'failed', 'pending', 'bytes'), ...streams, failures };
 }
 
 function sumTypes(parts: TypeSnapshot[]): TypeSnapshot {
   return {
     ...sumCounts(parts),
-    ...sumOf(parts, 'queued', 'busy', 'waiting'),
+    ...sumFields(parts, 'queued', 'busy', 'waiting'),
     capacity: sumLimits(parts.map((part) => part.capacity)),
     concurrency: sumLimits(parts.map((part) => part.concurrency)),
     oldestTaskMs: Math.max(...parts.map((part) => part.oldestTaskMs)),
@@ -59,9 +62,9 @@ function mergeFailures(failures: RecentFailure[]): RecentFailure[] {
   const newestFirst = (a: RecentFailure, b: RecentFailure): number => b.time - a.time;
   const merged = joinByName(
     failures.sort(newestFirst).map((each) => [failureKey(each), each]),
-    (alike) => ({ ...alike[0], ...sumOf(alike, 'count') }),
+    (alike) => ({ ...alike[0], ...sumFields(alike, 'count') }),
   );
-  return Object.values(merged).slice(0, MOST_FAILURES);
+  return Object.values(merged).slice(0, MOST_RECENT_FAILURES);
 }
 
 /** Several processes as one. The sum is ready while any of them is, so the sum of none is not. */
@@ -72,8 +75,8 @@ export function sumSnapshots(parts: readonly Snapshot[]): Snapshot {
     time,
     startTime: Math.min(time, ...parts.map((part) => part.startTime)),
     ...sumCounts(parts),
-    ...sumOf(parts, 'processes', 'connections', 'bufferedBytes', 'unsentBytes', 'cpuSeconds', 'residentBytes'),
-    closes: sumTallies(parts.map((part) => part.closes)),
+    ...sumFields(parts, 'processes', 'connections', 'bufferedBytes', 'unsentBytes', 'cpuSeconds', 'residentBytes'),
+    closes: sumByName(parts.map((part) => part.closes)),
     maxConnections: sumLimits(parts.map((part) => part.maxConnections)),
     maxBufferedBytes: sumLimits(parts.map((part) => part.maxBufferedBytes)),
     types: joinByName(
@@ -83,7 +86,7 @@ export function sumSnapshots(parts: readonly Snapshot[]): Snapshot {
     unknown: sumCounts(parts.map((part) => part.unknown)),
     eventLoopDelay: sumHistograms(parts.map((part) => part.eventLoopDelay)),
     recentFailures: mergeFailures(parts.flatMap((part) => part.recentFailures)),
-    ...sumOf(parts, 'blockedSeconds'),
+    ...sumFields(parts, 'blockedSeconds'),
     blocks: parts
       .flatMap((part) => part.blocks)
       .sort((a, b) => b.time - a.time)
@@ -95,10 +98,10 @@ export function sumSnapshots(parts: readonly Snapshot[]): Snapshot {
 }
 
 /**
- * What is left of a process that has ended: its counters, with every gauge at 0. Keep it in the sum, because
+ * The snapshot of a process that has ended: its counters, with every gauge at 0. Keep it in the sum, because
  * Prometheus takes a counter that falls for one that started again from 0, and reports a burst that never was.
  */
-export function remainsOf(last: Snapshot): Snapshot {
+export function countersOf(last: Snapshot): Snapshot {
   const idle = {
     pending: 0,
     streams: 0,

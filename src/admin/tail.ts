@@ -11,7 +11,7 @@ const BURST = 30;
 const REFILL = 5;
 const LARGEST_SHOWN = 8 * 1024;
 
-interface Sample extends Omit<TailMessage, 'message'> {
+interface KeptMessage extends Omit<TailMessage, 'message'> {
   content?: { type: MessageType; payload: Uint8Array };
 }
 
@@ -22,7 +22,7 @@ interface Sample extends Omit<TailMessage, 'message'> {
 export class Tail implements Watcher {
   readonly #link: ServerLink;
   readonly #allowed = { in: BURST, out: BURST };
-  #samples: Sample[] = [];
+  #kept: KeptMessage[] = [];
   #skipped = 0;
 
   constructor(link: ServerLink) {
@@ -45,16 +45,16 @@ export class Tail implements Watcher {
   sent(type: MessageType, message: unknown, frameSize: number): void {
     if (!this.#admits('out')) return;
     const hidden = this.#isPrivateReply(type) ? 'private' : undefined;
-    // A broadcast or a batch's reply is bytes already, under a twin of its type.
+    // A broadcast or a batch's reply is bytes already, under a type of the same name that has no JSON.
     const shown = 'toJson' in type ? type : (infoOf(type).sibling?.(type.typeName, 'toClient') ?? type);
     this.#add('out', shown, frameSize, hidden, () => Uint8Array.from(type.encode(message)));
   }
 
   /** Decodes what has been kept since the last call. */
   take(): TailPart {
-    const messages = this.#samples.map(({ content, ...sample }) => ({ ...sample, ...(content && decoded(content)) }));
+    const messages = this.#kept.map(({ content, ...kept }) => ({ ...kept, ...(content && decoded(content)) }));
     const part = { messages, skipped: this.#skipped, closed: this.#closeReason() };
-    this.#samples = [];
+    this.#kept = [];
     this.#skipped = 0;
     for (const way of ['in', 'out'] as const) this.#allowed[way] = Math.min(BURST, this.#allowed[way] + REFILL);
     return part;
@@ -100,20 +100,20 @@ export class Tail implements Watcher {
     why: TailMessage['hidden'],
     payload: () => Uint8Array,
   ): void {
-    const sample: Sample = { time: Date.now(), direction, type: type?.typeName ?? null, bytes };
-    this.#samples.push(sample);
-    sample.hidden = why ?? (bytes > LARGEST_SHOWN ? 'too_large' : undefined);
+    const kept: KeptMessage = { time: Date.now(), direction, type: type?.typeName ?? null, bytes };
+    this.#kept.push(kept);
+    kept.hidden = why ?? (bytes > LARGEST_SHOWN ? 'too_large' : undefined);
     try {
-      if (type !== undefined && sample.hidden === undefined) sample.content = { type, payload: payload() };
+      if (type !== undefined && kept.hidden === undefined) kept.content = { type, payload: payload() };
     } catch (thrown) {
       // Watching must never fail a send.
-      sample.error = clip(toError(thrown).message);
+      kept.error = clip(toError(thrown).message);
     }
   }
 }
 
 /** As ProtoJSON; or in base64, for a type of another runtime. */
-function decoded({ type, payload }: NonNullable<Sample['content']>): Pick<TailMessage, 'message' | 'error'> {
+function decoded({ type, payload }: NonNullable<KeptMessage['content']>): Pick<TailMessage, 'message' | 'error'> {
   try {
     if (!('toJson' in type)) return { message: Buffer.from(payload).toString('base64') };
     return { message: (type as MessageClass).toJson(type.decode(payload)) };

@@ -111,7 +111,7 @@ export class Primary {
   #fork(number: number): WorkerProcess {
     const { admin, extra, print = async () => {} } = this.#settings;
     const worker = new WorkerProcess(
-      { number, id: `w${++this.#forks}`, probe: admin !== undefined, extra },
+      { number, id: `w${++this.#forks}`, monitor: admin !== undefined, extra },
       print,
       this.broker,
     );

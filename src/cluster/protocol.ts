@@ -1,5 +1,5 @@
 // The calls between the primary and its workers.
-import type { ConnectionSource, Snapshot, TaskList } from '../admin/snapshot.js';
+import type { ConnectionBackend, Snapshot, TaskList } from '../admin/snapshot.js';
 import type { PackedError } from './ipc.js';
 
 /** Holds a worker's `WorkerConfig`, as JSON. */
@@ -15,7 +15,7 @@ export interface WorkerConfig<Extra = unknown> {
   /** Names the process in the fleet. A replacement has a new one. */
   id: string;
   /** Whether the primary has an admin server, which needs the worker's snapshots. */
-  probe: boolean;
+  monitor: boolean;
   extra: Extra;
 }
 
@@ -40,7 +40,7 @@ export interface ListenInfo {
   port?: number | undefined;
 }
 
-export interface WorkerMethods extends ConnectionSource {
+export interface WorkerMethods extends ConnectionBackend {
   report(): WorkerReport;
   tasks(): TaskList;
   profile(seconds: number): Promise<string>;

@@ -1,4 +1,5 @@
 import {
+  type AdminBackend,
   type ConnectionDetail,
   type ConnectionList,
   type ConnectionQuery,
@@ -7,12 +8,11 @@ import {
   NO_LOSSES,
   type ProfileRequest,
   type Snapshot,
-  type Source,
   type TailPart,
   type TailRequest,
   type TaskList,
 } from '../admin/snapshot.js';
-import { mergeConnections, mergeTasks, remainsOf, sumOf, sumSnapshots } from '../admin/sums.js';
+import { countersOf, mergeConnections, mergeTasks, sumFields, sumSnapshots } from '../admin/sums.js';
 import { TagwireError } from '../errors.js';
 import type { ClusterStats, WorkerReport } from './protocol.js';
 import { ANSWER_TIMEOUT_MS, type WorkerProcess, within } from './worker-process.js';
@@ -29,7 +29,7 @@ function reportOf({ report, number: worker }: WorkerProcess): WorkerReport | und
 
 function sumStats(reports: readonly WorkerReport[]): ClusterStats {
   const all = reports.map(({ stats }) => stats);
-  return sumOf(all, 'received', 'handled', 'failed', 'pending', 'connections', 'workers');
+  return sumFields(all, 'received', 'handled', 'failed', 'pending', 'connections', 'workers');
 }
 
 const snapshotOf = (reports: readonly WorkerReport[]): Snapshot =>
@@ -43,7 +43,7 @@ async function answerOf<T>(worker: WorkerProcess, ask: () => Promise<T>, ms = SI
 }
 
 /** The workers as one server. No counter falls when one of them ends. */
-export class Totals implements Source {
+export class Totals implements AdminBackend {
   /** Cleared when shutdown starts, so that a balancer stops sending connections before any worker stops accepting. */
   ready = true;
   readonly #workers: ReadonlySet<WorkerProcess>;
@@ -60,13 +60,13 @@ export class Totals implements Source {
     if (worker.serving) {
       const { connections = 0, pending: messages = 0 } = report?.stats ?? {};
       const loss = { time: Date.now(), worker: worker.number, how, connections, messages };
-      const totals = sumOf([this.#lost, { ...loss, workers: 1 }], 'workers', 'connections', 'messages');
+      const totals = sumFields([this.#lost, { ...loss, workers: 1 }], 'workers', 'connections', 'messages');
       this.#lost = { ...totals, recent: [loss, ...this.#lost.recent].slice(0, MOST_INCIDENTS) };
     }
     if (report === undefined) return;
     const both = [this.#endedTotals, report];
     const stats = { ...sumStats(both), pending: 0, connections: 0, workers: 0 };
-    this.#endedTotals = { stats, snapshot: report.snapshot && remainsOf(snapshotOf(both)) };
+    this.#endedTotals = { stats, snapshot: report.snapshot && countersOf(snapshotOf(both)) };
   }
 
   async refresh(): Promise<WorkerReport[]> {

@@ -1,5 +1,5 @@
 import cluster from 'node:cluster';
-import type { Probe } from '../admin/probe.js';
+import type { Monitor } from '../admin/monitor.js';
 import { TagwireError } from '../errors.js';
 import { ServerFleet } from '../fleet/fleet.js';
 import { setClusterFleet } from '../fleet/local.js';
@@ -35,7 +35,7 @@ export class WorkerRuntime<Extra = unknown> {
   readonly fleet: ServerFleet;
   readonly #carrier: ClusterCarrier;
   #started!: StartedServer;
-  #probe!: Probe;
+  #monitor!: Monitor;
   #profiling = new AbortController();
   #stopping: Promise<never> | undefined = undefined;
   #deadline = Infinity;
@@ -52,16 +52,16 @@ export class WorkerRuntime<Extra = unknown> {
     setClusterFleet(this.fleet);
     this.ipc = new Ipc(process, {
       report: () => this.#report(),
-      tasks: () => this.#probe.tasks(),
-      connections: (query) => this.#probe.connections(query),
-      connection: (id) => this.#probe.connection(id),
-      closeConnection: (request) => this.#probe.closeConnection(request),
-      startTail: (request) => this.#probe.startTail(request),
-      readTail: (request) => this.#probe.readTail(request),
-      endTail: (request) => this.#probe.endTail(request),
+      tasks: () => this.#monitor.tasks(),
+      connections: (query) => this.#monitor.connections(query),
+      connection: (id) => this.#monitor.connection(id),
+      closeConnection: (request) => this.#monitor.closeConnection(request),
+      startTail: (request) => this.#monitor.startTail(request),
+      readTail: (request) => this.#monitor.readTail(request),
+      endTail: (request) => this.#monitor.endTail(request),
       profile: (seconds) => {
         this.#profiling = new AbortController();
-        return this.#probe.profile({ seconds }, this.#profiling.signal);
+        return this.#monitor.profile({ seconds }, this.#profiling.signal);
       },
       cancelProfile: () => this.#profiling.abort(),
       stop: ({ timeoutMs, spreadMs }) => void this.stop(timeoutMs ?? Infinity, spreadMs),
@@ -80,8 +80,8 @@ export class WorkerRuntime<Extra = unknown> {
     try {
       this.#started = await start();
       await this.#carrier.flush();
-      if (this.config.probe)
-        this.#probe = new (await import('../admin/probe.js')).Probe(this.#started.server, `${this.config.id}-`);
+      if (this.config.monitor)
+        this.#monitor = new (await import('../admin/monitor.js')).Monitor(this.#started.server, `${this.config.id}-`);
     } catch (thrown) {
       await this.ipc.notify('failed', packError(thrown));
       await exit(1);
@@ -120,7 +120,7 @@ export class WorkerRuntime<Extra = unknown> {
   }
 
   #report(): WorkerReport {
-    const snapshot = this.#probe?.snapshot();
+    const snapshot = this.#monitor?.snapshot();
     const { received, handled, failed, pending, connections } = snapshot ?? this.#started.server.stats();
     const workers = this.#stopping === undefined ? 1 : 0;
     return { stats: { received, handled, failed, pending, connections, workers }, snapshot };

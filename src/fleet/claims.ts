@@ -4,14 +4,14 @@ import { Connection } from '../server/connection.js';
 import type { ServerCore } from '../server/core.js';
 import type { ClaimListener, ClaimRecord } from './carrier.js';
 import type { Messenger } from './messenger.js';
-import { EMPTY, FIELD, type Packet, parseJson, TOPIC } from './packet.js';
+import { EMPTY, FIELD, type Packet, parseJsonPayload, TOPIC } from './packet.js';
 import type { FleetClaimOptions } from './types.js';
 
 const CLAIM_TIMEOUT_MS = 10_000;
 const LONGEST_KEY = 1024;
 
 /** A key that a connection of this process holds or is claiming. */
-interface Entry {
+interface KeyState {
   readonly unsubscribe: () => void;
   /** The highest revision that has been seen. */
   latest: ClaimRecord | undefined;
@@ -39,7 +39,7 @@ export class Claims implements ClaimListener {
   readonly #messenger: Messenger;
   readonly #core: ServerCore;
   readonly #takeOther: (key: string, packet: Packet) => void;
-  readonly #entries = new Map<string, Entry>();
+  readonly #entries = new Map<string, KeyState>();
 
   /** `takeOther` gets the packets for a key that are not about claims. */
   constructor(messenger: Messenger, core: ServerCore, takeOther: (key: string, packet: Packet) => void) {
@@ -112,7 +112,7 @@ export class Claims implements ClaimListener {
     for (const [key] of keys) this.#core.registry.claims.get(key)?.close('claim_lost');
   }
 
-  #add(key: string): Entry {
+  #add(key: string): KeyState {
     const unsubscribe = this.#messenger.subscribe(TOPIC.key(key), (packet) => {
       if (packet.fields[FIELD.verb] !== 'claim') return this.#takeOther(key, packet);
       this.onClaim(parseRecord(packet.payload));
@@ -142,9 +142,9 @@ function replace(connection: Connection, { final }: ClaimRecord): void {
 
 /** Reads a claim as JSON. `given` is the revision of one that has none in it. */
 export function parseRecord(bytes: Uint8Array, given?: number): ClaimRecord {
-  const { key, connection, final, revision = given } = parseJson(bytes);
+  const { key, connection, final, revision = given } = parseJsonPayload(bytes);
   if (typeof key !== 'string' || typeof connection !== 'string' || !Number.isInteger(revision)) {
-    throw new Error('it is no claim');
+    throw new Error('it is not a claim record');
   }
   return { key, connection, final: final === true, revision };
 }

@@ -7,7 +7,17 @@ import { Connection } from '../server/connection.js';
 import type { Host } from './host.js';
 import { packMatch } from './match.js';
 import { type Messenger, SILENCE_MS } from './messenger.js';
-import { decodeWithin, EMPTY, FIELD, type Packet, packMessage, parseJson, processOf, TOPIC, typeOf } from './packet.js';
+import {
+  decodeWithin,
+  EMPTY,
+  FIELD,
+  type Packet,
+  packMessage,
+  parseJsonPayload,
+  processOf,
+  TOPIC,
+  typeOf,
+} from './packet.js';
 import { packStatus } from './status.js';
 import type { Directory, RemoteConnection, RemoteGroup, RemoteRequestOptions } from './types.js';
 
@@ -84,7 +94,7 @@ export abstract class RemoteDirectory implements Directory {
     const packet = { fields: { [FIELD.verb]: verb, [FIELD.to]: name }, payload: Buffer.from(JSON.stringify(names)) };
     const answers = await this.#messenger.gather(TOPIC.members, packet);
     if (this.host !== undefined) answers.push(this.host.describeGroup(packet));
-    return answers.map((answer) => parseJson(payloadOf(answer)));
+    return answers.map((answer) => parseJsonPayload(payloadOf(answer)));
   }
 
   /** Without routing by key, another process may have a holder too, by `connection.claim`. */

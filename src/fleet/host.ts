@@ -5,14 +5,14 @@ import { Group } from '../server/group.js';
 import { Claims } from './claims.js';
 import { unpackMatch } from './match.js';
 import type { Messenger } from './messenger.js';
-import { EMPTY, FIELD, type Fields, opaqueType, type Packet, parseJson, TOPIC, typeOf } from './packet.js';
+import { EMPTY, FIELD, type Fields, opaqueType, type Packet, parseJsonPayload, TOPIC, typeOf } from './packet.js';
 import { packStatus, statusIn } from './status.js';
 import type { RemoteMember } from './types.js';
 
 /** How many requests of other processes may await answers from this one's connections. */
 const MOST_OPEN_REQUESTS = 65_536;
 
-function addresseeOf({ fields }: Packet): string {
+function recipientOf({ fields }: Packet): string {
   const to = fields[FIELD.to];
   if (to === undefined) throw new Error(`a push needs ${FIELD.to}`);
   return to;
@@ -23,7 +23,7 @@ function packError(thrown: unknown, fields?: Fields): Packet {
   return packStatus({ code, message: toError(thrown).message }, undefined, fields);
 }
 
-/** Does to one server's connections what any process asks for, this one included. */
+/** Carries out the pushes, requests and closes that any process, this one included, addresses to one server's connections. */
 export class Host {
   readonly claims: Claims;
   readonly core: ServerCore;
@@ -40,12 +40,12 @@ export class Host {
       closed: (peer: PeerInfo) => void (peer instanceof Connection && this.#byId.delete(peer.id)),
     });
     this.claims = new Claims(messenger, core, (key, packet) => this.#takeForKey(key, packet));
-    messenger.subscribe(TOPIC.anyKey, (packet) => this.#takeForKey(addresseeOf(packet), packet));
+    messenger.subscribe(TOPIC.anyKey, (packet) => this.#takeForKey(recipientOf(packet), packet));
     messenger.subscribe(TOPIC.group, (packet) => this.broadcast(packet));
     messenger.subscribe(TOPIC.members, (packet) => this.#answer(packet, () => this.describeGroup(packet)));
     messenger.subscribe(TOPIC.process(messenger.carrier.id), (packet) => {
       if (packet.fields[FIELD.verb] === undefined)
-        this.#connectionOf(addresseeOf(packet))?.send(typeOf(packet), packet.payload);
+        this.#connectionOf(recipientOf(packet))?.send(typeOf(packet), packet.payload);
       else void this.perform(packet).then((answer) => this.#answer(packet, () => answer));
     });
   }
@@ -83,7 +83,7 @@ export class Host {
   }
 
   broadcast(packet: Packet): void {
-    const group = new Group(this.core.registry, addresseeOf(packet));
+    const group = new Group(this.core.registry, recipientOf(packet));
     if (group.size === 0) return;
     const except = this.#connectionOf(packet.fields[FIELD.except]);
     const skipAboveBytes = Number(packet.fields[FIELD.skipAboveBytes] ?? Infinity);
@@ -92,8 +92,8 @@ export class Host {
 
   /** A group's size or members here, as JSON. */
   describeGroup(packet: Packet): Packet {
-    const group = new Group(this.core.registry, addresseeOf(packet));
-    const names: string[] = parseJson(packet.payload);
+    const group = new Group(this.core.registry, recipientOf(packet));
+    const names: string[] = parseJsonPayload(packet.payload);
     const describe = ({ key, state }: Connection): RemoteMember => ({
       key,
       state: Object.fromEntries(names.map((name) => [name, state?.[name]])),
@@ -105,7 +105,7 @@ export class Host {
   /** A request to one connection, or its close. A failure is in the answer. */
   async perform(packet: Packet, signal?: AbortSignal): Promise<Packet> {
     try {
-      const connection = this.#connectionOf(addresseeOf(packet));
+      const connection = this.#connectionOf(recipientOf(packet));
       if (connection === undefined || connection.closed) throw peerError('not_connected', 'the connection has closed');
       const verb = packet.fields[FIELD.verb];
       if (verb === 'request') return { fields: {}, payload: await this.#request(connection, packet, signal) };

@@ -4,7 +4,7 @@ import { infoOf, type MessageType, type Untyped } from '../schema/message-type.j
 import type { ServerCore } from '../server/core.js';
 import { decodeWithin } from './packet.js';
 
-const textOf = (value: unknown): string => (value instanceof Uint8Array ? value.join() : String(value));
+const comparable = (value: unknown): string => (value instanceof Uint8Array ? value.join() : String(value));
 
 export function packMatch(match: unknown, reply: MessageType): string {
   if (typeof match !== 'object' || match === null) {
@@ -19,7 +19,7 @@ export function packMatch(match: unknown, reply: MessageType): string {
     if (Object(value) === value && !(value instanceof Uint8Array)) {
       throw new TagwireError('bad_option', `match.${name} must be a number, a string, a boolean or bytes`);
     }
-    return [name, textOf(value)];
+    return [name, comparable(value)];
   });
   return JSON.stringify(Object.fromEntries(pairs));
 }
@@ -41,7 +41,7 @@ export function unpackMatch(
   return (bytes) => {
     try {
       const answer: Untyped = decodeWithin(type, bytes, dispatcher.maxDecodedObjects);
-      return pairs.every(([name, value]) => textOf(answer[name]) === value);
+      return pairs.every(([name, value]) => comparable(answer[name]) === value);
     } catch {
       // It fails as an ordinary message, where it is counted and logged.
       return false;

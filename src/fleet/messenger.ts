@@ -3,7 +3,7 @@ import { Pending, type PendingOptions } from '../connection/pending.js';
 import { Deadlines } from '../dispatch/deadlines.js';
 import { peerError, printable, type TagwireError, toError } from '../errors.js';
 import type { Carrier } from './carrier.js';
-import { FIELD, type Packet, sizeOfFields } from './packet.js';
+import { FIELD, type Packet, sizeOfHeaders } from './packet.js';
 
 /** The bytes that the carrier has not confirmed reading, past which senders are told to wait. */
 const HIGH_WATER = 1024 * 1024;
@@ -18,7 +18,7 @@ export const SILENCE_MS = 2000;
 const REPEAT_MS = 500;
 const PEER_CHECK_MS = 100;
 
-interface Asker {
+interface AnswerListener {
   take(packet: Packet | undefined): void;
   fail(error: Error): void;
 }
@@ -28,7 +28,7 @@ export class Messenger {
   readonly carrier: Carrier;
   readonly deadlines = new Deadlines();
   dropped = 0;
-  readonly #askers = new Map<number, Asker>();
+  readonly #listeners = new Map<number, AnswerListener>();
   #lastToken = 0;
   #unflushed = 0;
   #flushing: Promise<void> | undefined = undefined;
@@ -36,7 +36,7 @@ export class Messenger {
 
   constructor(carrier: Carrier) {
     this.carrier = carrier;
-    carrier.onAnswer((token, packet) => this.#askers.get(token)?.take(packet));
+    carrier.onAnswer((token, packet) => this.#listeners.get(token)?.take(packet));
   }
 
   warn(kind: string, message: string, fields: object = {}): void {
@@ -64,7 +64,7 @@ export class Messenger {
     return this.carrier.subscribe(topic, (packet) => this.deliver(topic, packet, take));
   }
 
-  /** `false` means wait, or dropped. */
+  /** `false` means that the caller should await `drained`, or that the packet was dropped. */
   push(topic: string, packet: Packet): boolean {
     if (this.#mustDrop(MOST_PUSH_BYTES, `a push of ${packet.fields[FIELD.type]}`)) return false;
     this.carrier.publish(topic, packet);
@@ -82,10 +82,10 @@ export class Messenger {
   request(topic: string, packet: Packet, what: string, options: PendingOptions): Promise<Packet | undefined> {
     const pending = new Pending<Packet | undefined>(this.deadlines, what, options, Infinity);
     const token = ++this.#lastToken;
-    pending.whenGivenUp(() => this.#askers.delete(token));
+    pending.whenGivenUp(() => this.#listeners.delete(token));
     this.#ask(topic, packet, token, {
       take: (answer) => {
-        this.#askers.delete(token);
+        this.#listeners.delete(token);
         pending.resolve(answer);
       },
       fail: (error) => pending.giveUp(error),
@@ -94,14 +94,14 @@ export class Messenger {
   }
 
   /**
-   * Asks until someone answers, or gives undefined once nobody subscribes or for `SILENCE_MS` nobody answers. Repeating
-   * finds out that a subscriber has left with the question on its way.
+   * Repeats a request until someone answers. It gives undefined if nobody subscribes, or nobody answers in `SILENCE_MS`.
+   * The repeats detect a subscriber that left while the request was on its way.
    */
   poll(topic: string, packet: Packet): Promise<Packet | undefined> {
     return this.#withTicks(REPEAT_MS, (token, resolve, fail) => {
-      const asker = { take: resolve, fail };
-      this.#ask(topic, packet, token, asker);
-      return () => this.#ask(topic, packet, token, asker);
+      const listener = { take: resolve, fail };
+      this.#ask(topic, packet, token, listener);
+      return () => this.#ask(topic, packet, token, listener);
     });
   }
 
@@ -128,7 +128,7 @@ export class Messenger {
   }
 
   /**
-   * Runs a question for `SILENCE_MS`, with a step at each tick. It counts ticks and not time, so that a stall of this
+   * Awaits answers for `SILENCE_MS`, with a step at each tick. It counts ticks and not time, so that a stall of this
    * process is not taken for another's silence; and it checks that the carrier itself still answers.
    */
   async #withTicks<T>(
@@ -141,32 +141,32 @@ export class Messenger {
       return await new Promise<T | undefined>((resolve, reject) => {
         const step = start(token, resolve, reject);
         let ticks = 0;
-        let isHeard = false;
-        const noteHeard = (): void => {
-          isHeard = this.carrier.isOnline;
+        let isCarrierUp = false;
+        const noteCarrierUp = (): void => {
+          isCarrierUp = this.carrier.isOnline;
         };
         timer = setInterval(() => {
-          if (++ticks === 1) void this.carrier.flush().then(noteHeard);
+          if (++ticks === 1) void this.carrier.flush().then(noteCarrierUp);
           if (ticks * tickMs < SILENCE_MS) step();
-          else if (isHeard) resolve(undefined);
+          else if (isCarrierUp) resolve(undefined);
           else reject(peerError('unavailable', `${this.carrier.name} does not answer`));
         }, tickMs);
       });
     } finally {
       clearInterval(timer);
-      this.#askers.delete(token);
+      this.#listeners.delete(token);
     }
   }
 
-  #ask(topic: string, packet: Packet, token: number, asker: Asker): void {
+  #ask(topic: string, packet: Packet, token: number, listener: AnswerListener): void {
     try {
       const why = this.#mustDrop(MOST_BYTES, 'a request');
       if (why !== undefined) throw peerError('unavailable', why);
-      this.#askers.set(token, asker);
+      this.#listeners.set(token, listener);
       this.carrier.publish(topic, packet, token);
       this.#count(packet);
     } catch (thrown) {
-      asker.fail(toError(thrown));
+      listener.fail(toError(thrown));
     }
   }
 
@@ -180,7 +180,7 @@ export class Messenger {
   }
 
   #count({ fields, payload }: Packet): void {
-    this.#unflushed += payload.length + sizeOfFields(fields) + OVERHEAD;
+    this.#unflushed += payload.length + sizeOfHeaders(fields) + OVERHEAD;
     if (this.#unflushed >= HIGH_WATER / 2 && this.#flushing === undefined) this.#flush();
   }
 
@@ -194,7 +194,7 @@ export class Messenger {
   }
 
   readonly drained = async (): Promise<void> => {
-    // One that is under way may have begun before the last push.
+    // A flush that is under way may have begun before the last push.
     await this.#flushing;
     if (this.#unflushed > 0 && this.#flushing === undefined) this.#flush();
     await this.#flushing;
@@ -202,6 +202,6 @@ export class Messenger {
 
   /** Fails what still awaits an answer. */
   close(error: TagwireError): void {
-    for (const asker of [...this.#askers.values()]) asker.fail(error);
+    for (const listener of [...this.#listeners.values()]) listener.fail(error);
   }
 }

@@ -83,7 +83,7 @@ export function typeOf({ fields }: Packet): MessageType<Uint8Array> {
 
 const decoder = new TextDecoder();
 
-export function parseJson(payload: Uint8Array): Untyped {
+export function parseJsonPayload(payload: Uint8Array): Untyped {
   return JSON.parse(decoder.decode(payload));
 }
 
@@ -93,7 +93,7 @@ export function decodeWithin(type: MessageType, payload: Uint8Array, maxObjects:
 }
 
 /** What some fields take as NATS headers, if they are escaped already. */
-export function sizeOfFields(fields: Fields): number {
+export function sizeOfHeaders(fields: Fields): number {
   let size = 'NATS/1.0\r\n\r\n'.length;
   for (const name in fields) size += name.length + 4 + (fields[name]?.length ?? 0);
   return size;

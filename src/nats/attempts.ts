@@ -7,28 +7,28 @@ import { isThenable } from '../dispatch/running.js';
 import { isStatusError, StatusError, toError } from '../errors.js';
 import { decodeWithin } from '../fleet/packet.js';
 import type { MessageType } from '../schema/message-type.js';
-import type { Bus } from './bus.js';
+import type { NatsSession } from './session.js';
 import type { Sender, WorkerBatchHandler, WorkerContext, WorkerHandler } from './types.js';
 
-/** What a worker puts where a frame's header would be. */
-export type Envelope = {
+/** What a worker knows of a message besides its payload. The dispatcher carries it as the frame's `header`. */
+export type MessageMeta = {
   readonly sender: Sender;
   readonly id: string;
   /** Why the message fails without reaching its handler, if it does. */
-  readonly verdict: Error | undefined;
+  readonly fault: Error | undefined;
 };
 
 const LONGEST_DELAY_MS = 60_000;
 
 /** A handler ran past `timeoutMs`. The dispatcher would count any error but a `StatusError` as `internal`. */
-class Overdue extends StatusError {}
+class HandlerTimeout extends StatusError {}
 
 /** One try's context. Its signal is made only when read. */
-class Attempt implements Pick<WorkerContext, 'signal' | 'attempt'> {
+class AttemptContext implements Pick<WorkerContext, 'signal' | 'attempt'> {
   readonly attempt: number;
   readonly #outer: Pick<Context, 'signal'>;
   #controller: AbortController | undefined = undefined;
-  #heeded = false;
+  #isLinked = false;
 
   constructor(attempt: number, outer: Pick<Context, 'signal'>) {
     this.attempt = attempt;
@@ -37,28 +37,28 @@ class Attempt implements Pick<WorkerContext, 'signal' | 'attempt'> {
 
   get signal(): AbortSignal {
     this.#controller ??= new AbortController();
-    if (!this.#heeded) {
+    if (!this.#isLinked) {
       const { signal } = this.#outer;
-      this.#heeded = true;
+      this.#isLinked = true;
       if (signal.aborted) this.#controller.abort(signal.reason);
       else signal.onabort = () => this.#controller?.abort(signal.reason);
     }
     return this.#controller.signal;
   }
 
-  static abort(attempt: Attempt, error: Error): void {
+  static abort(attempt: AttemptContext, error: Error): void {
     attempt.#controller ??= new AbortController();
     attempt.#controller.abort(error);
   }
 }
 
-class MessageAttempt extends Attempt implements WorkerContext {
+class MessageAttemptContext extends AttemptContext implements WorkerContext {
   readonly id: string;
   readonly #context: Context;
 
   constructor(attempt: number, context: Context) {
     super(attempt, context);
-    this.id = (context.header as Envelope).id;
+    this.id = (context.header as MessageMeta).id;
     this.#context = context;
   }
 
@@ -70,29 +70,29 @@ class MessageAttempt extends Attempt implements WorkerContext {
 /** Turns a worker's handlers into ones that a `Dispatcher` runs, which fail only when a message is given up. */
 export class Attempts {
   retries = 0;
-  readonly #bus: Bus;
+  readonly #session: NatsSession;
   readonly #most: number;
   readonly #delayMs: number;
   readonly #maxObjects: number;
 
-  constructor(bus: Bus, most: number, delayMs: number, maxObjects: number) {
+  constructor(session: NatsSession, most: number, delayMs: number, maxObjects: number) {
     this.#maxObjects = maxObjects;
-    this.#bus = bus;
+    this.#session = session;
     this.#most = most;
     this.#delayMs = delayMs;
   }
 
   ofMessages(handler: WorkerHandler<unknown>, type: MessageType, timeoutMs: number): Handler<unknown, unknown> {
     return async (first, _connection, context) => {
-      const { sender, verdict } = context.header as Envelope;
-      if (verdict !== undefined) throw verdict;
+      const { sender, fault } = context.header as MessageMeta;
+      if (fault !== undefined) throw fault;
       for (let count = 1, message = first; ; count++) {
-        const attempt = new MessageAttempt(count, context);
+        const attempt = new MessageAttemptContext(count, context);
         try {
           let result = handler(message, sender, attempt);
           if (isThenable(result)) result = await this.#timed(result, attempt, type, timeoutMs);
           if (isReply(result) || (type.reply !== undefined && result !== undefined && result !== null)) {
-            this.#bus.warn('nats_reply', `a worker cannot reply to ${type.typeName}; use connection.send`);
+            this.#session.warn('nats_reply', `a worker cannot reply to ${type.typeName}; use connection.send`);
           }
           return;
         } catch (thrown) {
@@ -111,25 +111,25 @@ export class Attempts {
     timeoutMs: number,
   ): BatchHandler<unknown, unknown> {
     return async (batch, context) => {
-      const sound = batch.filter(({ header, fail }) => {
-        if (header.verdict !== undefined) fail(header.verdict);
-        return header.verdict === undefined;
+      const valid = batch.filter(({ header, fail }) => {
+        if (header.fault !== undefined) fail(header.fault);
+        return header.fault === undefined;
       });
-      for (let count = 1, left = sound; left.length > 0; count++) {
+      for (let count = 1, left = valid; left.length > 0; count++) {
         const failures = new Map<BatchItem<unknown, unknown>, unknown>();
         const fail = (item: BatchItem<unknown, unknown>, error: unknown): void => {
           if (!failures.has(item)) failures.set(item, error);
         };
         const items = left.map((item) => ({
           message: count === 1 ? item.message : decodeWithin(type, item.payload, this.#maxObjects),
-          connection: (item.header as Envelope).sender,
-          id: (item.header as Envelope).id,
+          connection: (item.header as MessageMeta).sender,
+          id: (item.header as MessageMeta).id,
           get payload(): Uint8Array {
             return item.payload;
           },
           fail: (error: unknown) => fail(item, error),
         }));
-        const attempt = new Attempt(count, context);
+        const attempt = new AttemptContext(count, context);
         try {
           await this.#timed(handler(items, attempt), attempt, type, timeoutMs);
         } catch (thrown) {
@@ -142,19 +142,21 @@ export class Attempts {
     };
   }
 
-  /** A `StatusError` is the handler's verdict, and another try would only repeat it. */
+  /** A handler throws a `StatusError` on purpose, so another try would only repeat it. */
   #isFinal(thrown: unknown, count: number): boolean {
-    return count >= this.#most || (isStatusError(thrown) && !(thrown instanceof Overdue));
+    return count >= this.#most || (isStatusError(thrown) && !(thrown instanceof HandlerTimeout));
   }
 
   /** JavaScript cannot stop a handler, so one that is overdue is still awaited, and then fails whatever it did. */
-  async #timed(result: unknown, attempt: Attempt, type: MessageType, timeoutMs: number): Promise<unknown> {
+  async #timed(result: unknown, attempt: AttemptContext, type: MessageType, timeoutMs: number): Promise<unknown> {
     if (timeoutMs === Infinity) return result;
     let overdue: Error | undefined;
     const timer = setTimeout(() => {
-      overdue = new Overdue('timeout', `the handler took longer than timeoutMs, ${timeoutMs} ms`);
-      this.#bus.warn('nats_overdue', `${overdue.message}; its message waits until it returns`, { type: type.typeName });
-      Attempt.abort(attempt, overdue);
+      overdue = new HandlerTimeout('timeout', `the handler took longer than timeoutMs, ${timeoutMs} ms`);
+      this.#session.warn('nats_overdue', `${overdue.message}; its message waits until it returns`, {
+        type: type.typeName,
+      });
+      AttemptContext.abort(attempt, overdue);
     }, timeoutMs).unref();
     const [outcome] = await Promise.allSettled([result]);
     clearTimeout(timer);
@@ -173,7 +175,7 @@ export class Attempts {
     signal.throwIfAborted();
     const waitMs = Math.min(this.#delayMs * 2 ** Math.min(count - 1, 30), LONGEST_DELAY_MS);
     const fields = { type: type.typeName, attempt: count, err: toError(thrown) };
-    this.#bus.warn(`retry ${type.typeName}`, `the handler failed, and is tried again in ${waitMs} ms`, fields);
+    this.#session.warn(`retry ${type.typeName}`, `the handler failed, and is tried again in ${waitMs} ms`, fields);
     this.retries += messages;
     await delay(waitMs, undefined, { signal });
   }

@@ -2,16 +2,16 @@ import type { Msg, MsgHdrs } from '@nats-io/transport-node';
 import type { Carrier, Claim, ClaimListener } from '../fleet/carrier.js';
 import { FIELD, type Fields, type Packet } from '../fleet/packet.js';
 import type { Log } from '../platform/log.js';
-import type { Bus } from './bus.js';
 import { ClaimBucket } from './claim-bucket.js';
 import { escapeText, unescapeText } from './format.js';
 import { GatewayList } from './gateway-list.js';
-import type { Streams } from './streams.js';
+import type { JetStreamSetup } from './jetstream-setup.js';
+import type { NatsSession } from './session.js';
 
 const NO_RESPONDERS = 503;
 
-/** Headers are slow to parse, so that waits until they are read. */
-export class ReceivedPacket implements Packet {
+/** Headers are slow to parse, so they are parsed only when `fields` is read. */
+class ReceivedPacket implements Packet {
   readonly payload: Uint8Array;
   readonly replyTo: string | undefined;
   readonly #message: Msg;
@@ -41,27 +41,27 @@ export class NatsCarrier implements Carrier {
   readonly name = 'NATS';
   readonly log: Log;
   readonly routesByKey: boolean;
-  readonly #bus: Bus;
+  readonly #session: NatsSession;
   readonly #inbox: string;
   readonly #gateways: GatewayList;
   readonly #bucket: ClaimBucket;
 
-  constructor(bus: Bus, streams: Streams) {
-    this.id = bus.id;
-    this.log = bus.log;
-    this.routesByKey = bus.options.directPushes === true;
-    this.#bus = bus;
-    this.#inbox = `${bus.inbox()}.`;
-    this.#gateways = new GatewayList(bus);
-    this.#bucket = new ClaimBucket(bus, streams);
+  constructor(session: NatsSession, streams: JetStreamSetup) {
+    this.id = session.id;
+    this.log = session.log;
+    this.routesByKey = session.options.directPushes === true;
+    this.#session = session;
+    this.#inbox = `${session.inbox()}.`;
+    this.#gateways = new GatewayList(session);
+    this.#bucket = new ClaimBucket(session, streams);
   }
 
   get isOnline(): boolean {
-    return this.#bus.online && !this.#bus.nats.isClosed();
+    return this.#session.online && !this.#session.nats.isClosed();
   }
 
   publish(topic: string, packet: Packet, token?: number): void {
-    this.#write(`${this.#bus.names.prefix}.${topic}`, packet, token === undefined ? '' : this.#inbox + token);
+    this.#write(`${this.#session.names.prefix}.${topic}`, packet, token === undefined ? '' : this.#inbox + token);
   }
 
   answer(replyTo: string, packet: Packet): void {
@@ -75,28 +75,31 @@ export class NatsCarrier implements Carrier {
       escaped ??= {};
       escaped[name] = escapeText(fields[name]);
     }
-    this.#bus.checkSize(fields[FIELD.type] ?? 'message', payload, escaped ?? fields, 0);
-    this.#bus.publish(subject, payload, escaped ? { headers: this.#bus.headers(escaped), reply } : { reply });
+    this.#session.checkSize(fields[FIELD.type] ?? 'message', payload, escaped ?? fields, 0);
+    this.#session.publish(subject, payload, escaped ? { headers: this.#session.headers(escaped), reply } : { reply });
   }
 
   onAnswer(take: (token: number, packet: Packet | undefined) => void): void {
-    this.#bus.subscribe(`${this.#inbox}*`, (message) => {
-      const isUnheard = message.data.length === 0 && message.headers?.code === NO_RESPONDERS;
-      take(Number(message.subject.slice(this.#inbox.length)), isUnheard ? undefined : new ReceivedPacket(message));
+    this.#session.subscribe(`${this.#inbox}*`, (message) => {
+      const hasNoResponders = message.data.length === 0 && message.headers?.code === NO_RESPONDERS;
+      take(
+        Number(message.subject.slice(this.#inbox.length)),
+        hasNoResponders ? undefined : new ReceivedPacket(message),
+      );
     });
   }
 
   subscribe(topic: string, take: (packet: Packet) => void): () => void {
-    const { names, nats } = this.#bus;
+    const { names, nats } = this.#session;
     if (nats.isClosed()) return () => {};
-    const subscription = this.#bus.subscribe(`${names.prefix}.${topic}`, (message) =>
+    const subscription = this.#session.subscribe(`${names.prefix}.${topic}`, (message) =>
       take(new ReceivedPacket(message)),
     );
     return () => subscription.unsubscribe();
   }
 
   flush(): Promise<void> {
-    return this.#bus.flush();
+    return this.#session.flush();
   }
 
   peers(): Promise<ReadonlySet<string>> {

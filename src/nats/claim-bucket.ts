@@ -4,9 +4,9 @@ import { TagwireError, toError } from '../errors.js';
 import type { Claim, ClaimListener } from '../fleet/carrier.js';
 import { parseRecord } from '../fleet/claims.js';
 import { tokenOf } from '../fleet/packet.js';
-import type { Bus } from './bus.js';
-import { placeOf } from './format.js';
-import type { Streams } from './streams.js';
+import { parseAckSubject } from './format.js';
+import type { JetStreamSetup } from './jetstream-setup.js';
+import type { NatsSession } from './session.js';
 
 const PUT_TIMEOUT_MS = 2000;
 const RETRY_MS = 250;
@@ -20,20 +20,20 @@ const PULL_EXPIRED = 408;
  * every later record, and so finds out which keys it lost while it was stalled or cut off.
  */
 export class ClaimBucket {
-  readonly #bus: Bus;
-  readonly #streams: Streams;
+  readonly #session: NatsSession;
+  readonly #streams: JetStreamSetup;
   #listener!: ClaimListener;
   #opening: Promise<void> | undefined = undefined;
   /** When the bucket was made, which tells it from one that was made anew; and how long it keeps a record. */
   #created: string | undefined = undefined;
-  #memoryMs = Infinity;
+  #maxAgeMs = Infinity;
   /** The last revision that was read, and when NATS last answered a pull. */
   #position = 0;
   #readAt = 0;
   #isClosed = false;
 
-  constructor(bus: Bus, streams: Streams) {
-    this.#bus = bus;
+  constructor(session: NatsSession, streams: JetStreamSetup) {
+    this.#session = session;
     this.#streams = streams;
   }
 
@@ -47,12 +47,12 @@ export class ClaimBucket {
 
   /** A put whose answer was lost is simply made again, and the later revision counts. */
   async put(claim: Claim, isWanted: () => boolean): Promise<number> {
-    const { names, nats, options, apiPrefix } = this.#bus;
+    const { names, nats, options, apiPrefix } = this.#session;
     // Between domains, a bucket is reached through the API's prefix.
     const subject = `${options.domain === undefined ? '' : `${apiPrefix}.`}${names.claim(tokenOf(claim.key))}`;
     for (let isFirst = true; isWanted() && !this.#isClosed; isFirst = false) {
       try {
-        if (!this.#bus.online) throw new Error('not connected');
+        if (!this.#session.online) throw new Error('not connected');
         if (this.#created === undefined || !isFirst) await this.#open();
         if (!isWanted()) break;
         const answer = await nats.request(subject, JSON.stringify(claim), { timeout: PUT_TIMEOUT_MS });
@@ -62,7 +62,7 @@ export class ClaimBucket {
       } catch (thrown) {
         const { message } = toError(thrown);
         if (thrown instanceof TagwireError || /permissions violation/i.test(message)) throw thrown;
-        this.#bus.warn('nats_claim', `NATS is not recording claims: ${message}; they are tried again`);
+        this.#session.warn('nats_claim', `NATS is not recording claims: ${message}; they are tried again`);
         await delay(RETRY_MS);
       }
     }
@@ -74,7 +74,7 @@ export class ClaimBucket {
     this.#opening ??= this.#streams
       .claims()
       .then(({ created, state, config }) => {
-        this.#memoryMs = config.max_age / 1e6 || Infinity;
+        this.#maxAgeMs = config.max_age / 1e6 || Infinity;
         if (this.#created === undefined) {
           this.#position = state.last_seq;
           this.#readAt = Date.now();
@@ -93,10 +93,10 @@ export class ClaimBucket {
 
   /** Reads through one short-lived consumer after another. Each starts where the last one broke off. */
   async #follow(): Promise<void> {
-    const { names, manager } = this.#bus;
+    const { names, manager } = this.#session;
     while (!this.#isClosed) {
       try {
-        if (this.#bus.online) {
+        if (this.#session.online) {
           await this.#open();
           const { name } = await manager.consumers.add(names.claimStream, {
             deliver_policy: 'by_start_sequence',
@@ -110,7 +110,7 @@ export class ClaimBucket {
         }
       } catch (thrown) {
         const why = `the claims of other gateways cannot be read for now: ${toError(thrown).message}`;
-        if (!this.#isClosed) this.#bus.warn('nats_claims', why);
+        if (!this.#isClosed) this.#session.warn('nats_claims', why);
       }
       await delay(RETRY_MS, undefined, { ref: false });
     }
@@ -118,9 +118,9 @@ export class ClaimBucket {
 
   /** Pulls until a delivery is missing, or the consumer stops answering. */
   #read(consumer: string): Promise<void> {
-    const bus = this.#bus;
-    const reply = bus.inbox();
-    const subject = `${bus.apiPrefix}.CONSUMER.MSG.NEXT.${bus.names.claimStream}.${consumer}`;
+    const session = this.#session;
+    const reply = session.inbox();
+    const subject = `${session.apiPrefix}.CONSUMER.MSG.NEXT.${session.names.claimStream}.${consumer}`;
     return new Promise((resolve) => {
       let [expected, left] = [1, 0];
       const end = (): void => {
@@ -130,10 +130,10 @@ export class ClaimBucket {
       };
       const pull = (): void => {
         left = PULL.batch;
-        if (this.#isClosed || !bus.publish(subject, JSON.stringify(PULL), { reply })) end();
+        if (this.#isClosed || !session.publish(subject, JSON.stringify(PULL), { reply })) end();
       };
-      const subscription = bus.subscribe(reply, (message) => {
-        const place = message.reply ? placeOf(message.reply) : undefined;
+      const subscription = session.subscribe(reply, (message) => {
+        const place = message.reply ? parseAckSubject(message.reply) : undefined;
         if (place ? place.delivery !== expected++ : message.headers?.code !== PULL_EXPIRED) return end();
         silence.refresh();
         this.#noteRead();
@@ -148,10 +148,10 @@ export class ClaimBucket {
   /** By the wall clock, which also runs while a machine is suspended. */
   #noteRead(): void {
     const now = Date.now();
-    if (now - this.#readAt > this.#memoryMs) {
+    if (now - this.#readAt > this.#maxAgeMs) {
       const why =
         'this gateway was cut off for longer than NATS keeps claims, so it closes the connections that hold keys';
-      this.#bus.warn('nats_claims_missed', why);
+      this.#session.warn('nats_claims_missed', why);
       this.#listener.onClaimsMissed();
     }
     this.#readAt = now;

@@ -91,6 +91,6 @@ export async function dial(options: NatsOptions, packages: Packages, noEcho: boo
  * Ends a link that has stopped answering pings. Before it redials, the client waits for its last write to go out, which
  * a silent server holds up until TCP gives in. It has no public way to its socket; should that move, this does nothing.
  */
-export function hangUp(nats: NatsConnection): void {
+export function destroySocket(nats: NatsConnection): void {
   (nats as Untyped).protocol?.transport?.socket?.destroy();
 }

@@ -7,7 +7,7 @@ export const HEADER = { ...FIELD, id: 'Nats-Msg-Id', order: 'Tagwire-Order', ori
 export const HEADROOM = 1024;
 
 /** The streams and subjects of one `name`. */
-export class Names {
+export class NatsNames {
   readonly stream: string;
   readonly deadStream: string;
   readonly trialStream: string;
@@ -84,7 +84,7 @@ export function requestTopic(typeName: string): string {
 }
 
 /** What a delivery's reply subject says: `$JS.ACK.[domain.account.]stream.consumer.deliveries.seq.delivery.time.…`. */
-export function placeOf(reply: string): { deliveries: number; seq: number; delivery: number; time: string } {
+export function parseAckSubject(reply: string): { deliveries: number; seq: number; delivery: number; time: string } {
   const tokens = reply.split('.');
   const at = tokens.length === 9 ? 4 : 6;
   const [deliveries, seq, delivery] = tokens.slice(at, at + 3).map(Number);

@@ -5,16 +5,16 @@ import { Messenger } from '../fleet/messenger.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
 import { Server } from '../server/server.js';
-import { Bus } from './bus.js';
 import { NatsCarrier } from './carrier.js';
 import { delegateTo } from './delegate.js';
 import { escapeText, HEADER, HEADROOM, orderOfKey, partitionOf, subjectOfType } from './format.js';
+import { JetStreamSetup } from './jetstream-setup.js';
 import { checkOptions, type DelegateOptions, type ForwardOptions, type NatsOptions } from './options.js';
 import { PendingPublish, Publisher } from './publisher.js';
-import { Streams } from './streams.js';
+import { NatsSession } from './session.js';
 import type { Gateway } from './types.js';
 
-type Item = BatchItem<unknown, Connection>;
+type ForwardedItem = BatchItem<unknown, Connection>;
 type Ordering = NonNullable<ForwardOptions<unknown, Connection>['ordering']>;
 
 const FORWARD_KEYS = ['ordering', 'capacity', 'whenFull', 'concurrency', 'maxSize', 'deadLetters'];
@@ -23,24 +23,24 @@ const DELEGATE_TIMEOUT_MS = 10_000;
 
 class NatsGateway extends ServerFleet implements Gateway {
   readonly #server: Server;
-  readonly #bus: Bus;
+  readonly #session: NatsSession;
   readonly #carrier: NatsCarrier;
   readonly #messenger: Messenger;
   readonly #partitions: number;
   readonly #publisher: Publisher;
   #count = 0;
-  #left: Promise<void> | undefined = undefined;
+  #closed: Promise<void> | undefined = undefined;
 
-  constructor(server: Server, bus: Bus, streams: Streams) {
-    const carrier = new NatsCarrier(bus, streams);
+  constructor(server: Server, session: NatsSession, streams: JetStreamSetup) {
+    const carrier = new NatsCarrier(session, streams);
     const messenger = new Messenger(carrier);
     super(messenger, Server.coreOf(server));
     this.#carrier = carrier;
     this.#messenger = messenger;
     this.#server = server;
-    this.#bus = bus;
+    this.#session = session;
     this.#partitions = streams.partitions;
-    this.#publisher = new Publisher(bus, () => streams.main());
+    this.#publisher = new Publisher(session, () => streams.main());
     carrier.announce();
   }
 
@@ -60,7 +60,7 @@ class NatsGateway extends ServerFleet implements Gateway {
     if (type.reply !== undefined) {
       const why = `${type.typeName} declares the reply ${type.reply.typeName}, which a forwarded message never gets`;
       const fix = 'for a worker to reply, use gateway.delegate and worker.answer';
-      this.#bus.log.logger.warn({ type: type.typeName }, printable(`${why}, so a request for it fails; ${fix}`));
+      this.#session.log.logger.warn({ type: type.typeName }, printable(`${why}, so a request for it fails; ${fix}`));
     }
     return this;
   }
@@ -76,16 +76,16 @@ class NatsGateway extends ServerFleet implements Gateway {
     return this;
   }
 
-  async #store(type: MessageType, ordering: Ordering, batch: Item[]): Promise<void> {
+  async #store(type: MessageType, ordering: Ordering, batch: ForwardedItem[]): Promise<void> {
     const subject = subjectOfType(type.typeName);
-    const publishes = new Map<PendingPublish, Item>();
+    const publishes = new Map<PendingPublish, ForwardedItem>();
     const runs = new Map<string, PendingPublish[]>();
     for (const item of batch) {
       try {
-        const [lane, publish] = this.#publishOf(type, subject, ordering, item);
+        const [orderKey, publish] = this.#publishOf(type, subject, ordering, item);
         publishes.set(publish, item);
-        const run = runs.get(lane);
-        if (run === undefined) runs.set(lane, [publish]);
+        const run = runs.get(orderKey);
+        if (run === undefined) runs.set(orderKey, [publish]);
         else run.push(publish);
       } catch (thrown) {
         // As a `StatusError`, the sender is told the code.
@@ -105,11 +105,11 @@ class NatsGateway extends ServerFleet implements Gateway {
     type: MessageType,
     subject: string,
     ordering: Ordering,
-    item: Item,
-  ): [lane: string, publish: PendingPublish] {
-    const bus = this.#bus;
+    item: ForwardedItem,
+  ): [orderKey: string, publish: PendingPublish] {
+    const session = this.#session;
     const { connection, payload } = item;
-    const from = `${bus.id}.${connection.id}`;
+    const from = `${session.id}.${connection.id}`;
     const order = typeof ordering === 'function' ? orderOfKey(ordering(item.message, connection)) : ordering;
     const fields = {
       [HEADER.connection]: from,
@@ -117,26 +117,26 @@ class NatsGateway extends ServerFleet implements Gateway {
       [HEADER.key]: connection.key === undefined ? undefined : escapeText(connection.key),
       [HEADER.order]: order === 'connection' ? undefined : order,
     };
-    bus.checkSize(type.typeName, payload, fields, HEADROOM);
-    const lane = order === 'connection' ? from : order;
+    session.checkSize(type.typeName, payload, fields, HEADROOM);
+    const orderKey = order === 'connection' ? from : order;
     const number = ++this.#count;
-    const partition = order === 'none' ? number % this.#partitions : partitionOf(lane, this.#partitions);
-    const id = `${bus.id}-${number}`;
+    const partition = order === 'none' ? number % this.#partitions : partitionOf(orderKey, this.#partitions);
+    const id = `${session.id}-${number}`;
     // Messages that need no order share no run, or one that NATS missed would have those behind it stored twice.
     return [
-      order === 'none' ? id : lane,
-      new PendingPublish(bus.names.message(partition, subject), payload, fields, id),
+      order === 'none' ? id : orderKey,
+      new PendingPublish(session.names.message(partition, subject), payload, fields, id),
     ];
   }
 
   async shutdown(options?: { timeoutMs?: number; spreadMs?: number }): Promise<{ abandoned: number }> {
-    // The server first: a message that failed because NATS had been left would be confirmed as failed, and not resent.
+    // The server first: a message that failed for want of NATS would be confirmed as failed, and not resent.
     const result = await this.#server.shutdown(options);
     this.#publisher.close();
     this.#messenger.close(peerError('shutdown', 'the gateway has shut down'));
     this.#carrier.close();
-    this.#left ??= this.#bus.close();
-    await this.#left;
+    this.#closed ??= this.#session.close();
+    await this.#closed;
     return result;
   }
 }
@@ -145,15 +145,15 @@ class NatsGateway extends ServerFleet implements Gateway {
 export async function connectGateway<State>(server: Server<State>, options: NatsOptions): Promise<Gateway<State>> {
   const { log } = Server.coreOf(server);
   checkOptions(options, 'connectGateway');
-  const bus = await Bus.connect(options, log, 'gateway');
+  const session = await NatsSession.connect(options, log, 'gateway');
   try {
-    const streams = new Streams(bus, options);
-    await streams.startUp(bus.names.stream, () => streams.main());
-    const gateway = new NatsGateway(server, bus, streams);
-    await bus.flush();
+    const streams = new JetStreamSetup(session, options);
+    await streams.startUp(session.names.stream, () => streams.main());
+    const gateway = new NatsGateway(server, session, streams);
+    await session.flush();
     return gateway;
   } catch (thrown) {
-    await bus.close();
+    await session.close();
     throw thrown;
   }
 }

@@ -15,21 +15,21 @@ import { decodeWithin } from '../fleet/packet.js';
 import type { MessageType } from '../schema/message-type.js';
 import { peerOf } from '../server/connection.js';
 import { createFrame } from '../wire/frame.js';
-import type { Envelope } from './attempts.js';
-import { type Bus, textOf } from './bus.js';
+import type { MessageMeta } from './attempts.js';
 import { fieldsOf } from './carrier.js';
-import { type Cause, storeDeadLetter } from './dead-letters.js';
+import { type DeadLetterCause, storeDeadLetter } from './dead-letters.js';
 import { HEADER, orderOfKey, unescapeText } from './format.js';
-import { Lane } from './lane.js';
+import type { JetStreamSetup } from './jetstream-setup.js';
 import type { WorkerOptions } from './options.js';
 import type { Job, JobSink } from './partition.js';
 import { PendingPublish, Publisher } from './publisher.js';
 import { senderOf } from './sender.js';
-import type { Streams } from './streams.js';
+import { SerialQueue } from './serial-queue.js';
+import { headerTextOf, type NatsSession } from './session.js';
 import type { Sender } from './types.js';
 
 /** The options of a handler that a worker applies itself, outside the dispatcher. */
-export interface Plan {
+interface WorkerHandlerSettings {
   readonly type: MessageType;
   readonly batched: boolean;
   readonly timeoutMs: number;
@@ -37,39 +37,45 @@ export interface Plan {
 }
 
 /** A job inside the dispatcher. Its failure comes by way of `onFailure`, which has the error. */
-interface Ticket extends Responder {
+interface JobResponder extends Responder {
   readonly job: Job;
 }
 
-/** Takes jobs through the dispatcher, and each to its end: acknowledged, a dead letter, or handed back. */
+/** Runs jobs through the dispatcher, until each is acknowledged, stored as a dead letter, or handed back to NATS. */
 export class JobRunner implements JobSink {
   readonly dispatcher: Dispatcher;
   /** By type name. */
-  readonly plans = new Map<string, Plan>();
+  readonly handlerSettings = new Map<string, WorkerHandlerSettings>();
   readonly observers: Watched['observers'] = new Set();
 
-  readonly #bus: Bus;
+  readonly #session: NatsSession;
   readonly #messenger: Messenger;
   readonly #deadLetters: Publisher;
   readonly #trials: Publisher;
   readonly #options: WorkerOptions;
   readonly #maxDeliveries: number;
-  readonly #lanes = new Map<string, Lane>();
+  readonly #queues = new Map<string, SerialQueue>();
   /** One for each read from NATS. A waiting job keeps that whole read in memory, and so is charged for it. */
   readonly #chunks = new WeakMap<ArrayBufferLike, Chunk>();
   /** The jobs that have not ended, in the dispatcher or with a dead letter on its way. */
   readonly #active = new Set<Job>();
   /** A job that must run alone, and those behind it. */
-  readonly #line = new Queue<Job>();
+  readonly #waiting = new Queue<Job>();
   #trial: Job | undefined = undefined;
   #onIdle: (() => void) | undefined = undefined;
   #abandoned = false;
 
-  constructor(bus: Bus, messenger: Messenger, streams: Streams, options: WorkerOptions, maxDeliveries: number) {
-    this.#bus = bus;
+  constructor(
+    session: NatsSession,
+    messenger: Messenger,
+    streams: JetStreamSetup,
+    options: WorkerOptions,
+    maxDeliveries: number,
+  ) {
+    this.#session = session;
     this.#messenger = messenger;
-    this.#deadLetters = new Publisher(bus, () => streams.dead());
-    this.#trials = new Publisher(bus, () => streams.trials());
+    this.#deadLetters = new Publisher(session, () => streams.dead());
+    this.#trials = new Publisher(session, () => streams.trials());
     this.#options = options;
     this.#maxDeliveries = maxDeliveries;
     this.dispatcher = new Dispatcher({
@@ -81,11 +87,11 @@ export class JobRunner implements JobSink {
   }
 
   get hasRoom(): boolean {
-    return this.#line.size === 0 && this.dispatcher.budget.hasRoom;
+    return this.#waiting.size === 0 && this.dispatcher.budget.hasRoom;
   }
 
   get isIdle(): boolean {
-    return this.#active.size === 0 && this.#line.size === 0;
+    return this.#active.size === 0 && this.#waiting.size === 0;
   }
 
   /** Calls back now if no job is left, or else when the last has ended. */
@@ -95,27 +101,27 @@ export class JobRunner implements JobSink {
   }
 
   take(job: Job): void {
-    this.#line.push(job);
+    this.#waiting.push(job);
     this.#advance();
   }
 
   startPartialBatches(): void {
-    for (const typeName of this.plans.keys()) {
+    for (const typeName of this.handlerSettings.keys()) {
       const consumer = this.dispatcher.find(typeName);
       if (consumer?.busy === 0) consumer.startPartialBatch();
     }
   }
 
   #advance(): void {
-    for (let job = this.#line.first; job !== undefined && this.#trial === undefined; job = this.#line.first) {
-      const suspect = job.deliveries >= Math.max(this.#maxDeliveries, 2);
-      if (suspect && this.#active.size > 0) {
+    for (let job = this.#waiting.first; job !== undefined && this.#trial === undefined; job = this.#waiting.first) {
+      const isAtLimit = job.deliveries >= Math.max(this.#maxDeliveries, 2);
+      if (isAtLimit && this.#active.size > 0) {
         this.dispatcher.startPartialBatches();
         return;
       }
-      this.#line.shift();
+      this.#waiting.shift();
       this.#active.add(job);
-      if (suspect) void this.#tryAlone(job);
+      if (isAtLimit) void this.#tryAlone(job);
       else this.#dispatch(job);
     }
     if (this.isIdle) this.#onIdle?.();
@@ -127,7 +133,7 @@ export class JobRunner implements JobSink {
    */
   async #tryAlone(job: Job): Promise<void> {
     this.#trial = job;
-    const record = new PendingPublish(this.#bus.names.trial, new Uint8Array(), {}, job.stamp);
+    const record = new PendingPublish(this.#session.names.trial, new Uint8Array(), {}, job.stamp);
     await this.#trials.store([record], false).catch(ignore);
     if (this.#abandoned) return;
     const why = `workers did not finish this message in ${job.deliveries - 1} deliveries, the last with no other running`;
@@ -135,16 +141,16 @@ export class JobRunner implements JobSink {
     this.dispatcher.startPartialBatches();
   }
 
-  #dispatch(job: Job, verdict?: Error): void {
+  #dispatch(job: Job, givenUp?: Error): void {
     const { subject, data } = job.message;
-    const typeName = unescapeText(this.#bus.names.typeIn(subject));
+    const typeName = unescapeText(this.#session.names.typeIn(subject));
     const sender = senderOf(this.#messenger, fieldsOf(job.headers));
-    const [name, fault] = verdict ? [`none ${job.stamp}`, verdict] : this.#laneOf(job, typeName, sender);
-    const forget = (): void => void (this.#lanes.get(name) === lane && this.#lanes.delete(name));
-    const lane: Lane = this.#lanes.get(name) ?? new Lane(this.dispatcher, forget);
-    this.#lanes.set(name, lane);
-    const id = textOf(job.headers, HEADER.id)?.replace(/(\/\d+)+$/, '') ?? job.stamp;
-    const fields: Envelope = { sender, id, verdict: fault };
+    const [name, fault] = givenUp ? [`none ${job.stamp}`, givenUp] : this.#queueNameOf(job, typeName, sender);
+    const forget = (): void => void (this.#queues.get(name) === queue && this.#queues.delete(name));
+    const queue: SerialQueue = this.#queues.get(name) ?? new SerialQueue(this.dispatcher, forget);
+    this.#queues.set(name, queue);
+    const id = headerTextOf(job.headers, HEADER.id)?.replace(/(\/\d+)+$/, '') ?? job.stamp;
+    const fields: MessageMeta = { sender, id, fault };
     const { buffer, byteOffset: start, length } = data;
     const chunk = this.#chunks.get(buffer) ?? new Chunk(new Uint8Array(buffer));
     this.#chunks.set(buffer, chunk);
@@ -154,13 +160,13 @@ export class JobRunner implements JobSink {
       succeed();
       return false;
     };
-    const ticket: Ticket = { job, reply, succeed, fail() {} };
-    lane.add(Object.assign(createFrame(), { key: typeName, chunk, start, end: start + length, fields }), ticket);
+    const responder: JobResponder = { job, reply, succeed, fail() {} };
+    queue.add(Object.assign(createFrame(), { key: typeName, chunk, start, end: start + length, fields }), responder);
   }
 
   /** The gateway's ordering, unless the handler has its own. */
-  #laneOf({ message, headers, stamp }: Job, typeName: string, sender: Sender): [name: string, fault?: Error] {
-    const { ordering, type } = this.plans.get(typeName) ?? {};
+  #queueNameOf({ message, headers, stamp }: Job, typeName: string, sender: Sender): [name: string, fault?: Error] {
+    const { ordering, type } = this.handlerSettings.get(typeName) ?? {};
     const order = headers?.get(HEADER.order) || 'connection';
     if (typeof ordering !== 'function') {
       if (ordering === 'none' || order === 'none') return [`none ${stamp}`];
@@ -171,7 +177,7 @@ export class JobRunner implements JobSink {
       if (typeof key === 'object' && key !== null) throw new TypeError('an ordering key must not be an object');
       if (orderOfKey(key) !== order) {
         const why = `${typeName} was not forwarded by its handler's ordering key, so workers may run one key at once`;
-        this.#bus.warn(`nats_ordering ${typeName}`, `${why}; give the gateway's forward the same ordering`);
+        this.#session.warn(`nats_ordering ${typeName}`, `${why}; give the gateway's forward the same ordering`);
       }
       return [`${orderOfKey(key)} ${typeName}`];
     } catch (thrown) {
@@ -181,12 +187,12 @@ export class JobRunner implements JobSink {
 
   /** A delegated request has no job. Its caller gets the failure, with what `onFailure` answered. */
   #giveUp(reported: Failure<unknown>, delivery: Delivery): Reply | undefined {
-    const { job } = delivery.responder as Partial<Ticket>;
-    const { sender, id } = delivery.header as Envelope;
+    const { job } = delivery.responder as Partial<JobResponder>;
+    const { sender, id } = delivery.header as MessageMeta;
     const failure = { ...reported, connection: sender };
     const where = (): object => ({ peer: peerOf(sender), key: sender.key, messageId: job && id });
     for (const observer of this.observers) observer.failed?.(failure);
-    const answer = reportFailure(this.#bus.log, failure, where, this.#options.onFailure);
+    const answer = reportFailure(this.#session.log, failure, where, this.#options.onFailure);
     if (job === undefined || this.#abandoned) return answer;
     if (failure.type !== undefined && !delivery.consumer.settings.deadLetters) this.#end(job);
     else void this.#storeDeadLetter(job, delivery.chunk, { id, code: failure.code, error: failure.error });
@@ -194,11 +200,11 @@ export class JobRunner implements JobSink {
   }
 
   /** The original is acknowledged only once its dead letter is stored, and counts against the byte limit until then. */
-  async #storeDeadLetter(job: Job, chunk: Chunk, cause: Cause): Promise<void> {
+  async #storeDeadLetter(job: Job, chunk: Chunk, cause: DeadLetterCause): Promise<void> {
     const { budget } = this.dispatcher;
     budget.charge(chunk.retain());
     try {
-      await storeDeadLetter(this.#bus, this.#deadLetters, job, cause);
+      await storeDeadLetter(this.#session, this.#deadLetters, job, cause);
     } catch {
       // The worker has shut down, and hands the job back.
       return;
@@ -212,7 +218,7 @@ export class JobRunner implements JobSink {
     this.#active.delete(job);
     if (job === this.#trial) {
       // The next trial may kill this process, and a lost acknowledgement would send this message to the dead letters too.
-      void this.#bus.flush().then(() => {
+      void this.#session.flush().then(() => {
         this.#trial = undefined;
         this.#advance();
       });
@@ -222,13 +228,13 @@ export class JobRunner implements JobSink {
   /** Stops for good, and returns the unfinished jobs. */
   abandon(error: TagwireError): Job[] {
     this.#abandoned = true;
-    const jobs = [...this.#active, ...this.#line.extract(() => true)];
-    const lanes = [...this.#lanes.values()];
+    const jobs = [...this.#active, ...this.#waiting.extract(() => true)];
+    const queues = [...this.#queues.values()];
     // First, since each later step frees room and turns, which must start nothing.
-    for (const { inbox } of lanes) inbox.abort(error);
+    for (const { inbox } of queues) inbox.abort(error);
     this.dispatcher.interrupt(error);
     this.dispatcher.evict(undefined, error);
-    for (const { inbox } of lanes) inbox.resume(PAUSES.time_slice);
+    for (const { inbox } of queues) inbox.resume(PAUSES.time_slice);
     this.dispatcher.close();
     this.#deadLetters.close();
     this.#trials.close();

@@ -7,7 +7,7 @@ import type { Untyped } from '../schema/message-type.js';
 import type { Sender } from './types.js';
 
 /** How a missing stream is made. A setting that is given must match an existing stream, which is never changed. */
-export interface StreamOptions {
+export interface JetStreamOptions {
   /** The most workers that can share the work; 16. */
   partitions?: number | undefined;
   /** How many NATS servers hold a copy; 1. */
@@ -47,7 +47,7 @@ export interface NatsOptions {
   inboxPrefix?: string | undefined;
   /** Sends a push to a key only to the gateway that holds the key. A gateway of version 0.1.0 would miss it. */
   directPushes?: boolean | undefined;
-  stream?: StreamOptions | undefined;
+  stream?: JetStreamOptions | undefined;
 }
 
 /** `ordering` chooses the partition, and so what workers keep in order. The rest is as for `handleBatch`. */
@@ -69,7 +69,7 @@ export interface WorkerOptions extends NatsOptions {
   /** The most unfinished messages of one partition; 512. Must match existing consumers. */
   maxPending?: number | undefined;
   /** Limits for the stream of dead letters, which has none by default. Must match an existing stream. */
-  deadLetters?: Pick<StreamOptions, 'maxAgeMs' | 'maxBytes'> | undefined;
+  deadLetters?: Pick<JetStreamOptions, 'maxAgeMs' | 'maxBytes'> | undefined;
   /** As for a server: 256 MiB and 250,000. */
   limits?: { maxBufferedBytes?: number; maxDecodedObjects?: number } | undefined;
   /** Sees each message that this worker gives up, and with the code `shutdown` each that it hands back. */
@@ -97,7 +97,7 @@ function checkText(value: unknown, name: string, pattern: RegExp, rule: string):
   throw new TagwireError('bad_option', `${name} must be ${rule}; it is ${JSON.stringify(value)}`);
 }
 
-function checkStream(stream: StreamOptions, name: string, keys: string[]): void {
+function checkJetStreamOptions(stream: JetStreamOptions, name: string, keys: string[]): void {
   if (typeof stream !== 'object') throw new TagwireError('bad_option', `${name} must be an object: ${keys.join(', ')}`);
   checkKeys(stream, keys, name);
   checkRange(stream.partitions, `${name}.partitions`, 1, 256);
@@ -129,8 +129,8 @@ export function checkOptions(options: WorkerOptions, caller: 'connectGateway' | 
   if (options.nkey !== undefined && options.credentials !== undefined) {
     throw new TagwireError('bad_option', 'give nkey or credentials, not both; a .creds file has its own seed');
   }
-  checkStream(options.stream ?? {}, 'stream', STREAM_KEYS);
-  checkStream(options.deadLetters ?? {}, 'deadLetters', ['maxAgeMs', 'maxBytes']);
+  checkJetStreamOptions(options.stream ?? {}, 'stream', STREAM_KEYS);
+  checkJetStreamOptions(options.deadLetters ?? {}, 'deadLetters', ['maxAgeMs', 'maxBytes']);
   checkKeys(options.limits ?? {}, ['maxBufferedBytes', 'maxDecodedObjects'], "a worker's limits");
   for (const [key, value] of Object.entries(options.limits ?? {})) checkRange(value, `limits.${key}`, 1, Infinity);
   checkRange(options.maxAttempts, 'maxAttempts', 1, Infinity);

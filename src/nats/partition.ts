@@ -2,10 +2,10 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { ConsumerConfig, ConsumerInfo } from '@nats-io/jetstream';
 import type { Msg, MsgHdrs } from '@nats-io/transport-node';
 import { toError } from '../errors.js';
-import type { Bus } from './bus.js';
-import { placeOf } from './format.js';
+import { parseAckSubject } from './format.js';
+import type { JetStreamSetup } from './jetstream-setup.js';
 import type { PullBudget } from './pull-budget.js';
-import type { Streams } from './streams.js';
+import type { NatsSession } from './session.js';
 
 /** A stored message that this worker holds. */
 export interface Job {
@@ -52,8 +52,8 @@ function headersOf(message: Msg): MsgHdrs | undefined {
  * Reads one partition's durable consumer, and starts a message only when every earlier one is finished or held here.
  *
  * NATS hands out new messages while older ones still wait for a dead worker's acknowledgements. So a partition begins
- * *out of step*: it collects what it is given until the consumer's count of unacknowledged messages is the number held
- * here, and then starts them in the stream's order. It stays *in step* while deliveries are numbered without a gap.
+ * *out of sync*: it collects what it is given until the consumer's count of unacknowledged messages is the number held
+ * here, and then starts them in the stream's order. It stays *in sync* while deliveries are numbered without a gap.
  * A gap means that one was lost or went to another worker, or that a new leader counts differently.
  *
  * It sends the pull requests itself, since the client's `consume` cannot pause between them for that count.
@@ -62,8 +62,8 @@ export class Partition {
   readonly index: number;
   /** Whether another worker says that it holds messages of this partition. */
   heldElsewhere = false;
-  readonly #bus: Bus;
-  readonly #streams: Streams;
+  readonly #session: NatsSession;
+  readonly #streams: JetStreamSetup;
   readonly #sink: JobSink;
   readonly #budget: PullBudget;
   readonly #held = new Map<string, Job>();
@@ -72,10 +72,10 @@ export class Partition {
   #config: ConsumerConfig;
   #owned = false;
   #reading: Promise<void> | undefined = undefined;
-  /** In step: the number of the next delivery. */
+  /** In sync: the number of the next delivery. */
   #expected: number | undefined = undefined;
   #deliveries = 0;
-  /** Out of step: how many unacknowledged messages were not here at the last count, and since when it has been so. */
+  /** Out of sync: how many unacknowledged messages were not here at the last count, and since when it has been so. */
   #missing = 0;
   #missingSince = 0;
   /** The current pull: where its messages and its status go, how many it asked for and has had, and how to end it. */
@@ -89,9 +89,16 @@ export class Partition {
   #mayMissLarge = false;
   #pulls = 0;
 
-  constructor(index: number, { config }: ConsumerInfo, bus: Bus, streams: Streams, sink: JobSink, budget: PullBudget) {
+  constructor(
+    index: number,
+    { config }: ConsumerInfo,
+    session: NatsSession,
+    streams: JetStreamSetup,
+    sink: JobSink,
+    budget: PullBudget,
+  ) {
     this.index = index;
-    this.#bus = bus;
+    this.#session = session;
     this.#streams = streams;
     this.#sink = sink;
     this.#budget = budget;
@@ -130,31 +137,31 @@ export class Partition {
   }
 
   /** Acknowledges a job, or hands it back to be delivered again. */
-  finish(job: Job, verdict: '+ACK' | '-NAK'): void {
-    if (this.#held.delete(job.stamp)) this.#tell(job.message, verdict);
+  finish(job: Job, ack: '+ACK' | '-NAK'): void {
+    if (this.#held.delete(job.stamp)) this.#acknowledge(job.message, ack);
   }
 
-  #tell({ reply }: Msg, word: string): void {
-    this.#bus.publish(reply as string, word);
+  #acknowledge({ reply }: Msg, ack: string): void {
+    this.#session.publish(reply as string, ack);
   }
 
   #reportProgress(): void {
     for (const job of this.#held.values()) {
-      if (job.old) this.#tell(job.message, '+WPI');
+      if (job.old) this.#acknowledge(job.message, '+WPI');
       job.old = true;
     }
   }
 
   async #read(): Promise<void> {
-    const inbox = this.#bus.inbox();
-    const subscription = this.#bus.subscribe(`${inbox}.*`, (message) => this.#take(message));
+    const inbox = this.#session.inbox();
+    const subscription = this.#session.subscribe(`${inbox}.*`, (message) => this.#take(message));
     while (this.#owned) {
-      const reachable = this.#bus.online && (this.#expected !== undefined || (await this.#findStep()));
+      const reachable = this.#session.online && (this.#expected !== undefined || (await this.#synchronize()));
       if (!this.#owned) break;
       if (!reachable) this.#missing = 0;
       if (!this.#sink.hasRoom || this.#held.size >= limitOf(this.#config.max_ack_pending))
         this.#sink.startPartialBatches();
-      // Out of step, the messages that are missing must be fetched whatever is held, or nothing could start.
+      // Out of sync, the messages that are missing must be fetched whatever is held, or nothing could start.
       if (!reachable || (this.#expected !== undefined && !this.#sink.hasRoom)) await delay(reachable ? 20 : 250);
       else if (this.#nextIsLarge || (this.#mayMissLarge && this.#missing > 0)) {
         await this.#budget.runLarge(async () => this.#owned && this.#request(inbox, true));
@@ -171,14 +178,14 @@ export class Partition {
     return [...this.#held.values()].filter((job) => !job.started).sort((a, b) => a.seq - b.seq);
   }
 
-  /** Gets in step if every unacknowledged message is here. `false` means that NATS did not say. */
-  async #findStep(): Promise<boolean> {
+  /** Gets in sync if every unacknowledged message is here. `false` means that NATS did not say. */
+  async #synchronize(): Promise<boolean> {
     const before = this.#deliveries;
     let info: ConsumerInfo;
     try {
       info = await this.#streams.consumer(this.index);
     } catch (thrown) {
-      this.#complain(toError(thrown).message);
+      this.#warnUnreadable(toError(thrown).message);
       return false;
     }
     this.#config = info.config;
@@ -187,7 +194,7 @@ export class Partition {
     const isCounted = (job: Job): boolean => job.delivery <= info.delivered.consumer_seq;
     for (const job of this.#unstarted()) if (!isCounted(job)) this.#held.delete(job.stamp);
     const missing = info.num_ack_pending - [...this.#held.values()].filter(isCounted).length;
-    if (missing > 0 && !this.#hasWaitedOut(missing)) return true;
+    if (missing > 0 && !this.#hasGivenUpOn(missing)) return true;
     this.#missing = 0;
     this.#mayMissLarge = false;
     this.#expected = info.delivered.consumer_seq + 1;
@@ -199,21 +206,21 @@ export class Partition {
    * NATS goes on counting a message that was deleted while unacknowledged, and cannot deliver it. Any other comes
    * within `ackWaitMs`, unless a worker is keeping it alive.
    */
-  #hasWaitedOut(missing: number): boolean {
+  #hasGivenUpOn(missing: number): boolean {
     if (missing !== this.#missing || this.heldElsewhere) this.#missingSince = performance.now();
     this.#missing = missing;
     if (performance.now() - this.#missingSince < 3 * this.#ackWaitMs + GRACE_MS) return false;
     const why = `partition ${this.index} goes on without ${missing} unacknowledged messages that NATS does not deliver`;
-    this.#bus.warn('nats_missing', `${why}; they have probably been deleted`);
+    this.#session.warn('nats_missing', `${why}; they have probably been deleted`);
     return true;
   }
 
-  #complain(reason: string): void {
-    if (this.#owned) this.#bus.warn('nats_consume', `partition ${this.index} cannot be read for now: ${reason}`);
+  #warnUnreadable(reason: string): void {
+    if (this.#owned) this.#session.warn('nats_consume', `partition ${this.index} cannot be read for now: ${reason}`);
   }
 
   #request(inbox: string, isLarge: boolean): Promise<void> {
-    const { names, maxPayload, apiPrefix } = this.#bus;
+    const { names, maxPayload, apiPrefix } = this.#session;
     const reply = `${inbox}.${++this.#pulls}`;
     const { max_ack_pending, max_batch, max_bytes, max_expires } = this.#config;
     // NATS refuses a pull that asks for more than its consumer allows, and a server's own limits become the consumer's.
@@ -234,7 +241,7 @@ export class Partition {
         resolve(lost ? delay(100) : undefined);
       };
       this.#pull = { reply, batch: request.batch, taken: 0, isCapped: request.max_bytes < mostBytes, end };
-      this.#bus.publish(subject, JSON.stringify(request), { reply });
+      this.#session.publish(subject, JSON.stringify(request), { reply });
     });
   }
 
@@ -250,13 +257,13 @@ export class Partition {
       this.#nextIsLarge ||= isOverShare;
       this.#mayMissLarge ||= isOverShare;
       const filled = isOverShare || (pull.taken > 0 && /Exceeds MaxBytes|Batch Completed/.test(description));
-      if (!filled && /Exceed/.test(description)) this.#complain(`NATS says: ${description}`);
+      if (!filled && /Exceed/.test(description)) this.#warnUnreadable(`NATS says: ${description}`);
       pull.end(code !== 408 && !filled);
     }
   }
 
   #receive(message: Msg): void {
-    const { deliveries, seq, delivery, time } = placeOf(message.reply as string);
+    const { deliveries, seq, delivery, time } = parseAckSubject(message.reply as string);
     const stamp = `${seq}.${time}`;
     this.#deliveries++;
     this.#expected = delivery === this.#expected ? this.#expected + 1 : undefined;

@@ -2,9 +2,9 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { StreamConfig } from '@nats-io/jetstream';
 import type { Msg } from '@nats-io/transport-node';
 import { toError } from '../errors.js';
-import { type Fields, sizeOfFields } from '../fleet/packet.js';
-import type { Bus } from './bus.js';
+import { type Fields, sizeOfHeaders } from '../fleet/packet.js';
 import { HEADER } from './format.js';
+import type { NatsSession } from './session.js';
 
 /** One message on its way into a stream. */
 export class PendingPublish {
@@ -17,7 +17,7 @@ export class PendingPublish {
   /** Whether NATS already had its id when it was first sent. */
   known = false;
 
-  /** The rest is the publisher's: the ids and tries that it has had, and what the last try brought. */
+  /** Only the publisher uses the rest: the ids and tries that it has had, and what the last try brought. */
   renewals = 0;
   tries = 0;
   token = '';
@@ -48,7 +48,7 @@ interface Burst {
 const TICK_MS = 250;
 const MOST_SILENT_TICKS = 10;
 /** How long after a failure every run goes one message at a time. */
-const CAREFUL_MS = 10_000;
+const UNPIPELINED_MS = 10_000;
 const TOO_LARGE = [10054, 10097];
 const STORE_FAILED = 10077;
 /** A limit of the account or the server was reached. */
@@ -65,7 +65,7 @@ function isNotStored({ err_code: code = 0, description }: NonNullable<Ack['error
 
 /** No less than what a message takes in a stream, with its renewals and NATS's own record. */
 function sizeOf({ subject, payload, fields, id }: PendingPublish): number {
-  return subject.length + payload.length + sizeOfFields({ [HEADER.id]: id, ...fields }) + 64;
+  return subject.length + payload.length + sizeOfHeaders({ [HEADER.id]: id, ...fields }) + 64;
 }
 
 /**
@@ -76,7 +76,7 @@ function sizeOf({ subject, payload, fields, id }: PendingPublish): number {
  * each stream has a publisher of its own: a full one must not hold up the others.
  */
 export class Publisher {
-  readonly #bus: Bus;
+  readonly #session: NatsSession;
   readonly #ensureStream: () => Promise<StreamConfig>;
   readonly #inbox: string;
   readonly #awaited = new Map<string, PendingPublish>();
@@ -84,17 +84,17 @@ export class Publisher {
   readonly #ticker: NodeJS.Timeout;
   #tokens = 0;
   #outage: Promise<void> | undefined = undefined;
-  #carefulUntil = 0;
+  #unpipelinedUntil = 0;
   #closed = false;
 
   /** `ensureStream` looks the stream up, and makes it again if it has been deleted. */
-  constructor(bus: Bus, ensureStream: () => Promise<StreamConfig>) {
-    this.#bus = bus;
+  constructor(session: NatsSession, ensureStream: () => Promise<StreamConfig>) {
+    this.#session = session;
     this.#ensureStream = ensureStream;
-    this.#inbox = `${bus.inbox()}.`;
-    bus.subscribe(`${this.#inbox}*`, (message) => this.#take(message));
+    this.#inbox = `${session.inbox()}.`;
+    session.subscribe(`${this.#inbox}*`, (message) => this.#take(message));
     this.#ticker = setInterval(() => {
-      for (const burst of this.#bursts) if (++burst.silentTicks > MOST_SILENT_TICKS || !bus.online) burst.end();
+      for (const burst of this.#bursts) if (++burst.silentTicks > MOST_SILENT_TICKS || !session.online) burst.end();
     }, TICK_MS).unref();
   }
 
@@ -112,7 +112,7 @@ export class Publisher {
       for (let next = 0; next < run.length; ) {
         while (this.#outage !== undefined && endOutage === undefined) await this.#outage;
         if (this.#closed) throw new Error('the connection to NATS has been closed');
-        const sent = run.slice(next, pipelined && performance.now() > this.#carefulUntil ? undefined : next + 1);
+        const sent = run.slice(next, pipelined && performance.now() > this.#unpipelinedUntil ? undefined : next + 1);
         await this.#send(sent);
         const missed = sent.filter((publish) => !this.#isSettled(publish));
         for (const publish of sent) {
@@ -131,7 +131,7 @@ export class Publisher {
           waitMs = 0;
           continue;
         }
-        this.#carefulUntil = performance.now() + CAREFUL_MS;
+        this.#unpipelinedUntil = performance.now() + UNPIPELINED_MS;
         endOutage ??= this.#beginOutage();
         if (endOutage !== undefined) {
           waitMs = Math.min(waitMs * 2 || 20, 500);
@@ -174,7 +174,7 @@ export class Publisher {
   async #recover(publish: PendingPublish, waitMs: number): Promise<void> {
     if (this.#closed) return;
     const { ack } = publish;
-    let reason = ack?.error?.description ?? (this.#bus.online ? 'no answer' : 'not connected');
+    let reason = ack?.error?.description ?? (this.#session.online ? 'no answer' : 'not connected');
     if (ack === NO_STREAM || ack?.error?.err_code === STORE_FAILED) {
       try {
         const { max_bytes: most } = await this.#ensureStream();
@@ -185,7 +185,7 @@ export class Publisher {
       }
     }
     if (publish.rejection !== undefined) return;
-    this.#bus.warn('nats_publish', `NATS is not storing messages: ${reason}; they wait, and are tried again`);
+    this.#session.warn('nats_publish', `NATS is not storing messages: ${reason}; they wait, and are tried again`);
     await delay(waitMs);
   }
 
@@ -210,9 +210,9 @@ export class Publisher {
     publish.token ||= (this.#tokens++).toString(36);
     publish.ack = undefined;
     publish.tries++;
-    const headers = this.#bus.headers({ [HEADER.id]: renewals === 0 ? id : `${id}/${renewals}`, ...fields });
+    const headers = this.#session.headers({ [HEADER.id]: renewals === 0 ? id : `${id}/${renewals}`, ...fields });
     try {
-      if (!this.#bus.publish(subject, payload, { headers, reply: this.#inbox + publish.token })) return false;
+      if (!this.#session.publish(subject, payload, { headers, reply: this.#inbox + publish.token })) return false;
     } catch (thrown) {
       // The client checks the server's payload limit, which may be lower than it was before a reconnection.
       publish.rejection = toError(thrown).message;

@@ -12,12 +12,12 @@ import { EMPTY, FIELD, type Packet, packMessage } from '../fleet/packet.js';
 import { packStatus } from '../fleet/status.js';
 import type { MessageType } from '../schema/message-type.js';
 import { createFrame, type Status } from '../wire/frame.js';
-import type { Envelope } from './attempts.js';
-import type { Bus } from './bus.js';
+import type { MessageMeta } from './attempts.js';
 import { fieldsOf } from './carrier.js';
 import { requestTopic } from './format.js';
-import { Lane } from './lane.js';
 import { senderOf } from './sender.js';
+import { SerialQueue } from './serial-queue.js';
+import type { NatsSession } from './session.js';
 import type { AnswerHandler, WorkerContext } from './types.js';
 
 const QUEUE_GROUP = 'workers';
@@ -67,7 +67,7 @@ class RequestContext implements WorkerContext {
   readonly #context: Context;
 
   constructor(context: Context) {
-    this.id = (context.header as Envelope).id;
+    this.id = (context.header as MessageMeta).id;
     this.#context = context;
   }
 
@@ -83,16 +83,16 @@ class RequestContext implements WorkerContext {
 /** Takes delegated requests through a worker's dispatcher. They are never stored, and never tried again. */
 export class RequestRunner {
   /** By type name. */
-  readonly lanes = new Map<string, Lane>();
-  readonly #bus: Bus;
+  readonly queues = new Map<string, SerialQueue>();
+  readonly #session: NatsSession;
   readonly #messenger: Messenger;
   readonly #dispatcher: Dispatcher;
   #subscriptions: Subscription[] = [];
   #chunk: Chunk | undefined = undefined;
   #onIdle: () => void = ignore;
 
-  constructor(bus: Bus, messenger: Messenger, dispatcher: Dispatcher) {
-    this.#bus = bus;
+  constructor(session: NatsSession, messenger: Messenger, dispatcher: Dispatcher) {
+    this.#session = session;
     this.#messenger = messenger;
     this.#dispatcher = dispatcher;
   }
@@ -100,32 +100,32 @@ export class RequestRunner {
   /** Turns a worker's handler into one that a `Dispatcher` runs. A stored message of its type also gets here. */
   static wrap(handler: AnswerHandler<unknown>): Handler<unknown, unknown> {
     return (message, _connection, context) => {
-      const { sender, verdict } = context.header as Envelope;
-      if (verdict !== undefined) throw verdict;
+      const { sender, fault } = context.header as MessageMeta;
+      if (fault !== undefined) throw fault;
       return handler(message, sender, new RequestContext(context));
     };
   }
 
   get unfinished(): number {
-    return [...this.lanes.values()].reduce((sum, lane) => sum + lane.waiting + lane.inbox.pending, 0);
+    return [...this.queues.values()].reduce((sum, queue) => sum + queue.waiting + queue.inbox.pending, 0);
   }
 
   add({ typeName }: MessageType): void {
-    this.lanes.set(typeName, new Lane(this.#dispatcher, () => this.#onIdle()));
+    this.queues.set(typeName, new SerialQueue(this.#dispatcher, () => this.#onIdle()));
   }
 
   start(): void {
-    const bus = this.#bus;
-    this.#subscriptions = Array.from(this.lanes, ([typeName, lane]) => {
-      const subject = `${bus.names.prefix}.${requestTopic(typeName)}`;
-      return bus.subscribe(subject, (message) => this.#take(typeName, lane, message), QUEUE_GROUP);
+    const session = this.#session;
+    this.#subscriptions = Array.from(this.queues, ([typeName, queue]) => {
+      const subject = `${session.names.prefix}.${requestTopic(typeName)}`;
+      return session.subscribe(subject, (message) => this.#take(typeName, queue, message), QUEUE_GROUP);
     });
   }
 
-  #take(typeName: string, lane: Lane, message: Msg): void {
+  #take(typeName: string, queue: SerialQueue, message: Msg): void {
     const responder = new RequestResponder(this.#messenger, message.reply || undefined);
     // A full channel drops a request. This is the same for a full budget, since NATS cannot be told to wait.
-    if (lane.waiting > 0 && this.#dispatcher.budget.isFull) {
+    if (queue.waiting > 0 && this.#dispatcher.budget.isFull) {
       const consumer = this.#dispatcher.find(typeName);
       consumer?.countReceived(1, message.data.length);
       consumer?.countFailure('dropped');
@@ -134,18 +134,18 @@ export class RequestRunner {
     }
     const { buffer, byteOffset: start, length } = message.data;
     if (this.#chunk?.memory !== buffer) this.#chunk = new Chunk(new Uint8Array(buffer));
-    const fields: Envelope = {
+    const fields: MessageMeta = {
       sender: senderOf(this.#messenger, fieldsOf(message.headers)),
       id: message.reply ?? '',
-      verdict: undefined,
+      fault: undefined,
     };
     const frame = { key: typeName, chunk: this.#chunk, start, end: start + length, fields };
-    lane.add(Object.assign(createFrame(), frame), responder);
+    queue.add(Object.assign(createFrame(), frame), responder);
   }
 
   /** Takes no more than NATS has already sent, and resolves once all are answered. */
   async drain(): Promise<void> {
-    await this.#bus.briefly(Promise.all(this.#subscriptions.map(async (subscription) => subscription.drain())));
+    await this.#session.waitBriefly(Promise.all(this.#subscriptions.map(async (subscription) => subscription.drain())));
     await new Promise<void>((resolve) => {
       this.#onIdle = () => void (this.unfinished === 0 && resolve());
       this.#onIdle();
@@ -155,7 +155,7 @@ export class RequestRunner {
   /** Fails what has not started. The dispatcher's `interrupt` fails the rest. */
   abort(error: TagwireError): void {
     for (const subscription of this.#subscriptions) subscription.unsubscribe();
-    for (const { inbox } of this.lanes.values()) inbox.abort(error);
-    for (const { inbox } of this.lanes.values()) inbox.resume(PAUSES.time_slice);
+    for (const { inbox } of this.queues.values()) inbox.abort(error);
+    for (const { inbox } of this.queues.values()) inbox.resume(PAUSES.time_slice);
   }
 }

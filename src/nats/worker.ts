@@ -7,10 +7,10 @@ import { RemoteDirectory } from '../fleet/directory.js';
 import { Messenger } from '../fleet/messenger.js';
 import { Log } from '../platform/log.js';
 import { infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
-import { Attempts, type Envelope } from './attempts.js';
-import { Bus } from './bus.js';
+import { Attempts, type MessageMeta } from './attempts.js';
 import { NatsCarrier } from './carrier.js';
 import { replayDeadLetters } from './dead-letters.js';
+import { JetStreamSetup } from './jetstream-setup.js';
 import { JobRunner } from './job-runner.js';
 import { type AnswerOptions, checkOptions, type WorkerOptions } from './options.js';
 import { Partition } from './partition.js';
@@ -18,14 +18,14 @@ import { PartitionAssigner } from './partition-assigner.js';
 import { Publisher } from './publisher.js';
 import { PullBudget } from './pull-budget.js';
 import { RequestRunner } from './request-runner.js';
-import { Streams } from './streams.js';
+import { NatsSession } from './session.js';
 import type { Worker } from './types.js';
 
 class NatsWorker extends RemoteDirectory implements Worker {
-  readonly #bus: Bus;
+  readonly #session: NatsSession;
   readonly #carrier: NatsCarrier;
   readonly #messenger: Messenger;
-  readonly #streams: Streams;
+  readonly #streams: JetStreamSetup;
   readonly #replays: Publisher;
   readonly #attempts: Attempts;
   readonly #runner: JobRunner;
@@ -36,19 +36,19 @@ class NatsWorker extends RemoteDirectory implements Worker {
   #hasStarted = false;
   #shutdown: Promise<{ abandoned: number }> | undefined = undefined;
 
-  constructor(bus: Bus, streams: Streams, options: WorkerOptions) {
-    const carrier = new NatsCarrier(bus, streams);
+  constructor(session: NatsSession, streams: JetStreamSetup, options: WorkerOptions) {
+    const carrier = new NatsCarrier(session, streams);
     const messenger = new Messenger(carrier);
     super(messenger);
     this.#carrier = carrier;
     this.#messenger = messenger;
     const { maxAttempts = 5, retryDelayMs = 1000 } = options;
-    this.#bus = bus;
+    this.#session = session;
     this.#streams = streams;
-    this.#replays = new Publisher(bus, () => streams.main());
-    this.#runner = new JobRunner(bus, messenger, streams, options, maxAttempts);
-    this.#requests = new RequestRunner(bus, messenger, this.#runner.dispatcher);
-    this.#attempts = new Attempts(bus, maxAttempts, retryDelayMs, this.maxDecodedObjects);
+    this.#replays = new Publisher(session, () => streams.main());
+    this.#runner = new JobRunner(session, messenger, streams, options, maxAttempts);
+    this.#requests = new RequestRunner(session, messenger, this.#runner.dispatcher);
+    this.#attempts = new Attempts(session, maxAttempts, retryDelayMs, this.maxDecodedObjects);
   }
 
   protected get host(): undefined {
@@ -68,7 +68,7 @@ class NatsWorker extends RemoteDirectory implements Worker {
       dispatcher: this.#runner.dispatcher,
       observers: this.#runner.observers,
       isReady: () => this.#hasStarted && this.#shutdown === undefined,
-      senderOf: ({ header }) => (header as Envelope).sender,
+      senderOf: ({ header }) => (header as MessageMeta).sender,
       natsStats: () => {
         const { retries, partitions } = this.stats();
         return { retries, partitions };
@@ -94,9 +94,9 @@ class NatsWorker extends RemoteDirectory implements Worker {
       const why = `${type.typeName} needs its handler before start(), or its stored messages become dead letters`;
       throw new TagwireError('bad_option', why);
     }
-    // Lanes keep the order, and each attempt has its own timeout.
+    // Serial queues keep the order, and each attempt has its own timeout.
     this.#runner.dispatcher[method](type, handler, { ...options, ordering: 'connection', timeoutMs: Infinity });
-    this.#runner.plans.set(type.typeName, { type, batched: method === 'handleBatch', timeoutMs, ordering });
+    this.#runner.handlerSettings.set(type.typeName, { type, batched: method === 'handleBatch', timeoutMs, ordering });
     return this;
   }
 
@@ -116,7 +116,7 @@ class NatsWorker extends RemoteDirectory implements Worker {
 
   async start(): Promise<void> {
     if (this.#shutdown !== undefined) throw new TagwireError('bad_option', 'the worker has been shut down');
-    if (this.#runner.plans.size + this.#requests.lanes.size === 0) {
+    if (this.#runner.handlerSettings.size + this.#requests.queues.size === 0) {
       throw new TagwireError('bad_option', 'the worker has no handlers, so every message would become a dead letter');
     }
     this.#start ??= this.#join();
@@ -125,20 +125,20 @@ class NatsWorker extends RemoteDirectory implements Worker {
 
   async #join(): Promise<void> {
     this.#runner.dispatcher.instrument((type, handler) => {
-      const plan = this.#runner.plans.get(type.typeName);
-      if (plan === undefined) return RequestRunner.wrap(handler);
-      return this.#attempts[plan.batched ? 'ofBatches' : 'ofMessages'](handler, type, plan.timeoutMs);
+      const settings = this.#runner.handlerSettings.get(type.typeName);
+      if (settings === undefined) return RequestRunner.wrap(handler);
+      return this.#attempts[settings.batched ? 'ofBatches' : 'ofMessages'](handler, type, settings.timeoutMs);
     });
     // One that only answers takes no partitions, or it would make dead letters of all that is stored in them.
-    if (this.#runner.plans.size > 0) await this.#sharePartitions();
+    if (this.#runner.handlerSettings.size > 0) await this.#sharePartitions();
     if (this.#shutdown === undefined) this.#requests.start();
-    await this.#bus.flush();
+    await this.#session.flush();
     this.#hasStarted = true;
   }
 
   async #sharePartitions(): Promise<void> {
     const streams = this.#streams;
-    const { stream, deadStream, trialStream } = this.#bus.names;
+    const { stream, deadStream, trialStream } = this.#session.names;
     await Promise.all([
       streams.startUp(deadStream, () => streams.dead()),
       streams.startUp(trialStream, () => streams.trials()),
@@ -150,16 +150,16 @@ class NatsWorker extends RemoteDirectory implements Worker {
     if (this.#shutdown !== undefined) return;
     const budget = new PullBudget(streams.partitions);
     this.#partitions = consumers.map(
-      (info, index) => new Partition(index, info, this.#bus, streams, this.#runner, budget),
+      (info, index) => new Partition(index, info, this.#session, streams, this.#runner, budget),
     );
-    this.#assigner = new PartitionAssigner(this.#bus, this.#partitions);
+    this.#assigner = new PartitionAssigner(this.#session, this.#partitions);
     await this.#assigner.join();
   }
 
   async replayDeadLetters(): Promise<number> {
     const streams = this.#streams;
-    await streams.startUp(this.#bus.names.deadStream, () => streams.dead());
-    return replayDeadLetters(this.#bus, this.#replays, streams.partitions).catch((cause) => {
+    await streams.startUp(this.#session.names.deadStream, () => streams.dead());
+    return replayDeadLetters(this.#session, this.#replays, streams.partitions).catch((cause) => {
       if (cause instanceof TagwireError) throw cause;
       const why = `replaying the dead letters stopped: ${toError(cause).message}; none is lost, so try again`;
       throw new TagwireError('nats_failed', why, { cause });
@@ -196,30 +196,30 @@ class NatsWorker extends RemoteDirectory implements Worker {
     this.#requests.abort(peerError('shutdown', 'the worker shut down before it had started this request'));
     const abandoned = runner.abandon(peerError('shutdown', why));
     this.#replays.close();
-    await this.#bus.briefly(released);
+    await this.#session.waitBriefly(released);
     for (const job of abandoned) job.partition.finish(job, '-NAK');
     this.#assigner?.close();
     this.#messenger.close(peerError('shutdown', 'the worker has shut down'));
     this.#carrier.close();
-    await this.#bus.close();
+    await this.#session.close();
     return { abandoned: abandoned.length + unanswered };
   }
 }
 
-/** For tagwire's own tools. A delivery's `header` is an `Envelope`. */
+/** For tagwire's own tools. A delivery's `header` is an `MessageMeta`. */
 export const dispatcherOf: (worker: Worker) => Dispatcher = NatsWorker.dispatcherOf;
 
 /** Connects a worker to NATS, and creates the stream if it is missing. Add handlers, then `start`. */
 export async function connectWorker(options: WorkerOptions): Promise<Worker> {
   checkOptions(options, 'connectWorker');
   checkHooks(options, ['onFailure']);
-  const bus = await Bus.connect(options, new Log(options.logger), 'worker');
+  const session = await NatsSession.connect(options, new Log(options.logger), 'worker');
   try {
-    const streams = new Streams(bus, options);
-    await streams.startUp(bus.names.stream, () => streams.main());
-    return new NatsWorker(bus, streams, options);
+    const streams = new JetStreamSetup(session, options);
+    await streams.startUp(session.names.stream, () => streams.main());
+    return new NatsWorker(session, streams, options);
   } catch (thrown) {
-    await bus.close();
+    await session.close();
     throw thrown;
   }
 }

@@ -4,7 +4,7 @@ import { createServer } from 'tagwire';
 import { startAdmin } from 'tagwire/admin';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { FailureLog } from '../../src/admin/failures.js';
-import { Probe } from '../../src/admin/probe.js';
+import { Monitor } from '../../src/admin/monitor.js';
 import { inMemory } from '../support/memory.js';
 import { Login, Note, Ping, Pong, Reading } from '../support/messages.js';
 import { frame, gate, hex, numbered, range, rawFrame, until } from '../support/sockets.js';
@@ -27,12 +27,12 @@ async function fleet(adminOptions = {}, serverOptions = {}) {
 function driven() {
   vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'setInterval', 'clearInterval', 'performance', 'Date'] });
   const made = inMemory();
-  const probe = new Probe(made.server);
+  const monitor = new Monitor(made.server);
   onTestFinished(() => {
-    probe.close();
+    monitor.close();
     vi.useRealTimers();
   });
-  return { ...made, probe };
+  return { ...made, monitor };
 }
 
 test("a connection's stats count both ways, and say why it is paused", async () => {
@@ -58,7 +58,7 @@ test("a connection's stats count both ways, and say why it is paused", async () 
 });
 
 test('rate and silence follow the clock, and sort the list', async () => {
-  const { server, peer, probe } = driven();
+  const { server, peer, monitor } = driven();
   server.handle(Note, () => {});
   const [slow, quiet, fast] = [peer(), peer(), peer()];
   await new Promise(setImmediate);
@@ -71,7 +71,7 @@ test('rate and silence follow the clock, and sort the list', async () => {
   expect(fast.connection.stats().rate).toBeCloseTo(10, 0);
   expect(Date.now() - quiet.connection.stats().lastHeardAt).toBe(40_000);
   expect(Date.now() - slow.connection.stats().lastHeardAt).toBeLessThanOrEqual(1000);
-  const ids = async (sort) => (await probe.connections({ q: '', sort, limit: 2 })).connections.map(({ id }) => id);
+  const ids = async (sort) => (await monitor.connections({ q: '', sort, limit: 2 })).connections.map(({ id }) => id);
   expect([await ids('rate'), (await ids('silence'))[0]]).toEqual([[3, 1], 2]);
 });
 
@@ -88,12 +88,12 @@ test('a search finds keys in any case and addresses, with an exact key first', a
 
 test('the best of many are kept, in order', async () => {
   const { server, peer } = inMemory();
-  const probe = new Probe(server);
-  onTestFinished(() => probe.close());
+  const monitor = new Monitor(server);
+  onTestFinished(() => monitor.close());
   const counts = range(101).map((n) => (n * 37) % 101);
   for (const count of counts) peer().push(...range(count).map(() => rawFrame(99)));
   await until(() => server.stats().failed === 5050);
-  const { total, connections } = await probe.connections({ q: '', sort: 'failures', limit: 4 });
+  const { total, connections } = await monitor.connections({ q: '', sort: 'failures', limit: 4 });
   expect([total, connections.map(({ failures }) => failures)]).toEqual([101, [100, 99, 98, 97]]);
 });
 
@@ -166,18 +166,18 @@ test('every log line about a connection has its key', async () => {
 });
 
 test('a stalled channel loop is timed, and a blocked event loop is on record afterwards', async () => {
-  const { server, peer, probe } = driven();
+  const { server, peer, monitor } = driven();
   const channel = server.channel(Note);
   peer().push(numbered(Note, 3));
   await new Promise(setImmediate);
   vi.advanceTimersByTime(12_000);
-  expect(probe.snapshot().types['test.Note'].stalledMs).toBe(11_000);
+  expect(monitor.snapshot().types['test.Note'].stalledMs).toBe(11_000);
   await channel.receive();
-  expect(probe.snapshot()).toMatchObject({ blocks: [], types: { 'test.Note': { stalledMs: 0 } } });
+  expect(monitor.snapshot()).toMatchObject({ blocks: [], types: { 'test.Note': { stalledMs: 0 } } });
   const now = performance.now.bind(performance);
   const late = vi.spyOn(performance, 'now').mockImplementation(() => now() + 8000);
   vi.advanceTimersByTime(5000);
-  expect(probe.snapshot()).toMatchObject({ blocks: [{ ms: 8000 }], blockedSeconds: 8 });
+  expect(monitor.snapshot()).toMatchObject({ blocks: [{ ms: 8000 }], blockedSeconds: 8 });
   late.mockRestore();
 });
 
@@ -242,14 +242,14 @@ test('a tail shows messages both ways, hides what is private or large, and ends 
 
 test('the reply to a private type is private, and a tail that nobody reads keeps a fixed number', async () => {
   const { server, peer } = inMemory();
-  const probe = new Probe(server);
-  onTestFinished(() => probe.close());
+  const monitor = new Monitor(server);
+  onTestFinished(() => monitor.close());
   server.handle(Ping, ({ n }) => ({ n }), { deadLetters: false });
   const [device, tail] = [peer(), { id: '1', by: '', tail: 1 }];
-  await probe.startTail(tail);
+  await monitor.startTail(tail);
   device.send(numbered(Ping, 20_000));
   await until(() => server.stats().handled === 20_000);
-  const { messages, skipped } = probe.readTail(tail);
+  const { messages, skipped } = monitor.readTail(tail);
   expect([messages.length, skipped]).toEqual([60, 39_940]);
   expect(messages.filter(({ hidden, message }) => hidden !== 'private' || message !== undefined)).toEqual([]);
 });

@@ -2,19 +2,19 @@ import { StatusError } from 'tagwire';
 import { expect, onTestFinished, test } from 'vitest';
 import { serveAdmin } from '../../src/admin/http.js';
 import { renderMetrics } from '../../src/admin/metrics.js';
-import { Probe } from '../../src/admin/probe.js';
-import { mergeTasks, remainsOf, sumSnapshots } from '../../src/admin/sums.js';
+import { Monitor } from '../../src/admin/monitor.js';
+import { countersOf, mergeTasks, sumSnapshots } from '../../src/admin/sums.js';
 import { Note, Oops, Ping } from '../support/messages.js';
 import { frame, gate, serve, until } from '../support/sockets.js';
 import { ask, samplesIn, sendAll } from './support.js';
 
 const overIpc = (value) => JSON.parse(JSON.stringify(value));
 
-/** A probed server that has handled `notes` messages, failed one, and is stuck on another. */
+/** A monitored server that has handled `notes` messages, failed one, and is stuck on another. */
 async function worker(notes, capacity) {
   const { server, client, socket } = await serve();
-  const probe = new Probe(server);
-  onTestFinished(() => probe.close());
+  const monitor = new Monitor(server);
+  onTestFinished(() => monitor.close());
   server.handle(Note, () => {}, { capacity });
   server.handle(Ping, () => gate());
   server.handle(Oops, () => {
@@ -25,7 +25,7 @@ async function worker(notes, capacity) {
   await sendAll(sender, Note, notes);
   (await socket()).write(frame(Ping));
   await until(() => server.stats().pending === 1);
-  return probe;
+  return monitor;
 }
 
 test('a snapshot survives JSON, and is its own sum', async () => {
@@ -34,12 +34,12 @@ test('a snapshot survives JSON, and is its own sum', async () => {
   expect(sumSnapshots([snapshot])).toEqual({ ...snapshot, time: expect.any(Number) });
 });
 
-test('one admin server shows the sum of several probes', async () => {
-  const probes = [await worker(3, 10), await worker(4, 20)];
+test('one admin server shows the sum of several monitors', async () => {
+  const monitors = [await worker(3, 10), await worker(4, 20)];
   const admin = await serveAdmin(
     {
-      snapshot: async () => sumSnapshots(probes.map((probe) => overIpc(probe.snapshot()))),
-      tasks: async () => mergeTasks(probes.map((probe, index) => [index + 1, overIpc(probe.tasks())])),
+      snapshot: async () => sumSnapshots(monitors.map((monitor) => overIpc(monitor.snapshot()))),
+      tasks: async () => mergeTasks(monitors.map((monitor, index) => [index + 1, overIpc(monitor.tasks())])),
       profile: async (request) => JSON.stringify(request),
     },
     { port: 0 },
@@ -62,22 +62,22 @@ test('one admin server shows the sum of several probes', async () => {
 });
 
 test('a limit that is off in one process is off in the sum', async () => {
-  const parts = [await worker(1, 10), await worker(1, Infinity)].map((probe) => probe.snapshot());
+  const parts = [await worker(1, 10), await worker(1, Infinity)].map((monitor) => monitor.snapshot());
   expect(sumSnapshots(parts).types['test.Note'].capacity).toBeNull();
 });
 
 test('the remains of a process keep every counter, and add to no gauge', async () => {
   const last = (await worker(3, 10)).snapshot();
-  const [alive, dead] = (await Promise.all([last, remainsOf(last)].map(renderMetrics))).map(samplesIn);
+  const [alive, dead] = (await Promise.all([last, countersOf(last)].map(renderMetrics))).map(samplesIn);
   for (const [name, value] of Object.entries(alive)) {
     const lasts = /_(total|bucket|sum|count)\b|start_time/.test(name);
     expect([name, dead[name]]).toEqual([name, lasts ? value : 0]);
   }
-  expect(sumSnapshots([remainsOf(last), last]).ready).toBe(true);
+  expect(sumSnapshots([countersOf(last), last]).ready).toBe(true);
   expect(sumSnapshots([]).ready).toBe(false);
 });
 
-test('a source that fails makes the server unready, and says why', async () => {
+test('a backend that fails makes the server unready, and says why', async () => {
   const fail = () => Promise.reject(new Error('no worker answered'));
   const admin = await serveAdmin({ snapshot: fail, tasks: fail, profile: fail }, { port: 0 });
   onTestFinished(() => admin.close());

@@ -1,5 +1,5 @@
 import type { Context } from '../../dispatch/handler.js';
-import type { Envelope } from '../../nats/attempts.js';
+import type { MessageMeta } from '../../nats/attempts.js';
 import type { WorkerOptions } from '../../nats/options.js';
 import type { Sender, Worker } from '../../nats/types.js';
 import { connectWorker, dispatcherOf } from '../../nats/worker.js';
@@ -30,7 +30,7 @@ function printAll(worker: Worker, schema: Schema, output: Stdout, { quiet }: Set
 
   dispatcher.setTap((type, delivery) => {
     if (!handled.has(type.typeName)) return;
-    print(type, delivery.message, (delivery.header as Envelope).sender, delivery);
+    print(type, delivery.message, (delivery.header as MessageMeta).sender, delivery);
     pauseWhileFull(delivery.inbox, output);
   });
   for (const type of schema.types) {

@@ -10,11 +10,12 @@ import { Connection, logFieldsOf, peerOf } from '../server/connection.js';
 import type { ServerCore } from '../server/core.js';
 import { Server } from '../server/server.js';
 import { Connections } from './connections.js';
-import { clip, firstOf } from './describe.js';
+import { clip, firstDeliveryOf } from './describe.js';
+import { EventLoopDelay } from './event-loop-delay.js';
 import { FailureLog } from './failures.js';
-import { Pulse } from './pulse.js';
 import { Sampler } from './sampler.js';
 import {
+  type AdminBackend,
   type ConnectionDetail,
   type ConnectionId,
   type ConnectionList,
@@ -26,7 +27,6 @@ import {
   type RecentFailure,
   type RunningTask,
   type Snapshot,
-  type Source,
   type TailPart,
   type TailRequest,
   type TaskList,
@@ -36,13 +36,13 @@ import { Tail } from './tail.js';
 
 const { FAILED } = FLAGS;
 
-/** Of one connection's groups, and of its tasks. */
+/** The most groups, and the most tasks, that one connection's detail lists. */
 const MOST_LISTED = 100;
 
-const probed = new WeakSet<object>();
+const monitored = new WeakSet<object>();
 
 const finite = (limit: number): number | null => (limit < Infinity ? limit : null);
-const typeNameOf = (task: Task): string => (firstOf(task).consumer.type as MessageType).typeName;
+const typeNameOf = (task: Task): string => (firstDeliveryOf(task).consumer.type as MessageType).typeName;
 const ageOf = ({ startedAt }: Task): number => Math.round(performance.now() - startedAt);
 const keyOf = ({ key }: Peer): string | null => (key === undefined ? null : clip(key));
 
@@ -53,9 +53,9 @@ function watchedOf(core: ServerCore): Watched {
 }
 
 /** Watches one server or NATS worker in this process until it is closed. It does not keep the process alive. */
-export class Probe implements Source {
+export class Monitor implements AdminBackend {
   readonly #watched: Watched;
-  /** A NATS worker has neither. */
+  /** A NATS worker has no core and no connections. */
   readonly #core: ServerCore | undefined;
   readonly #connections: Connections | undefined;
   readonly #samplers = new Map<string, Sampler>();
@@ -63,7 +63,7 @@ export class Probe implements Source {
   readonly #tails = new Map<number, Tail>();
   /** For each `server.channel` with messages in it: since when its loop has taken none. */
   readonly #stalls = new Map<string, { handled: number; since: number }>();
-  readonly #pulse: Pulse;
+  readonly #eventLoop: EventLoopDelay;
 
   readonly #observer = {
     failed: (failure: { type: MessageType | undefined; code: string; error: Error; connection: Peer }) =>
@@ -82,14 +82,14 @@ export class Probe implements Source {
     this.#watched = worker ?? watchedOf(this.#core as ServerCore);
     this.#connections = this.#core && new Connections(this.#core, idPrefix);
     const { dispatcher, observers } = this.#watched;
-    if (probed.has(dispatcher)) {
+    if (monitored.has(dispatcher)) {
       const what = worker === undefined ? 'server' : 'worker';
       throw new TagwireError('bad_option', `this ${what} already has an admin server; close that one first`);
     }
-    probed.add(dispatcher);
+    monitored.add(dispatcher);
     observers.add(this.#observer);
     dispatcher.measure((type, handler) => this.#samplerOf(type.typeName).wrap(handler));
-    this.#pulse = new Pulse(() => this.#eachSecond());
+    this.#eventLoop = new EventLoopDelay(() => this.#eachSecond());
   }
 
   snapshot(): Snapshot {
@@ -120,7 +120,7 @@ export class Probe implements Source {
       maxBufferedBytes: finite(dispatcher.maxBufferedBytes),
       types: Object.fromEntries(described),
       unknown: countsOf([dispatcher.unknownTypes]),
-      ...this.#pulse.read(),
+      ...this.#eventLoop.read(),
       cpuSeconds: (user + system) / 1e6,
       residentBytes: process.memoryUsage.rss(),
       recentFailures: this.#failures.list(),
@@ -132,7 +132,10 @@ export class Probe implements Source {
 
   tasks(): TaskList {
     const all = this.#tasksByAge();
-    return { total: all.length, tasks: all.slice(0, MOST_TASKS).map((task) => this.#describe(task, firstOf(task))) };
+    return {
+      total: all.length,
+      tasks: all.slice(0, MOST_TASKS).map((task) => this.#describe(task, firstDeliveryOf(task))),
+    };
   }
 
   async connections(query: ConnectionQuery): Promise<ConnectionList> {
@@ -202,9 +205,9 @@ export class Probe implements Source {
   close(): void {
     const { dispatcher, observers } = this.#watched;
     if (!observers.delete(this.#observer)) return;
-    this.#pulse.stop();
+    this.#eventLoop.stop();
     dispatcher.measure(undefined);
-    probed.delete(dispatcher);
+    monitored.delete(dispatcher);
   }
 
   #tasksByAge(): Task[] {

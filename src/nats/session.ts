@@ -3,28 +3,28 @@ import { setTimeout as delay } from 'node:timers/promises';
 import type { JetStreamManager } from '@nats-io/jetstream';
 import type { Msg, MsgHdrs, NatsConnection, Subscription } from '@nats-io/transport-node';
 import { printable, TagwireError, toError } from '../errors.js';
-import { type Fields, sizeOfFields } from '../fleet/packet.js';
+import { type Fields, sizeOfHeaders } from '../fleet/packet.js';
 import type { Log } from '../platform/log.js';
-import { dial, hangUp } from './dial.js';
-import { Names, unescapeText } from './format.js';
+import { destroySocket, dial } from './dial.js';
+import { NatsNames, unescapeText } from './format.js';
 import type { NatsOptions } from './options.js';
 import { loadPackages, type Packages } from './packages.js';
 
-/** How long leaving waits for NATS to take the last acknowledgements and pushes. */
-const FAREWELL_MS = 1000;
+/** How long closing waits for NATS to take the last acknowledgements and pushes. */
+const CLOSE_WAIT_MS = 1000;
 const MOST_HEADER_BYTES = 65_535;
 
 /** A header's text, or undefined where it is absent. */
-export function textOf(headers: MsgHdrs | undefined, name: string): string | undefined {
+export function headerTextOf(headers: MsgHdrs | undefined, name: string): string | undefined {
   const [value] = headers?.values(name) ?? [];
   return value === undefined ? undefined : unescapeText(value);
 }
 
 /** One process's connection to NATS, which redials for as long as it is open. */
-export class Bus {
+export class NatsSession {
   /** Names this gateway or worker. It is new with each start. */
   readonly id = randomBytes(8).toString('hex');
-  readonly names: Names;
+  readonly names: NatsNames;
   readonly log: Log;
   readonly nats: NatsConnection;
   readonly manager: JetStreamManager;
@@ -37,12 +37,12 @@ export class Bus {
   #maxPayload = 0;
 
   /** A gateway serves its own connections directly, so NATS does not send it what it has published itself. */
-  static async connect(options: NatsOptions, log: Log, role: 'gateway' | 'worker'): Promise<Bus> {
+  static async connect(options: NatsOptions, log: Log, role: 'gateway' | 'worker'): Promise<NatsSession> {
     const packages = loadPackages();
     const nats = await dial(options, packages, role === 'gateway');
     const domain = options.domain === undefined ? {} : { domain: options.domain };
     const manager = await packages.jetstream.jetstreamManager(nats, { checkAPI: false, timeout: 3000, ...domain });
-    return new Bus(packages, nats, manager, options, log);
+    return new NatsSession(packages, nats, manager, options, log);
   }
 
   private constructor(
@@ -56,7 +56,7 @@ export class Bus {
     this.nats = nats;
     this.manager = manager;
     this.options = options;
-    this.names = new Names(options.name);
+    this.names = new NatsNames(options.name);
     this.apiPrefix = options.domain === undefined ? '$JS.API' : `$JS.${options.domain}.API`;
     this.log = log;
     this.#maxPayload = this.maxPayload;
@@ -77,7 +77,7 @@ export class Bus {
       } else if (status.type === 'reconnect') {
         this.online = true;
         this.log.logger.info({ server: status.server }, 'connected to NATS again');
-      } else if (status.type === 'staleConnection') hangUp(this.nats);
+      } else if (status.type === 'staleConnection') destroySocket(this.nats);
       else if (status.type === 'error') this.#reportError(status.error.message);
     }
   }
@@ -96,7 +96,7 @@ export class Bus {
 
   /** Throws unless a message fits into NATS, with `spare` bytes left over. */
   checkSize(typeName: string, payload: Uint8Array, fields: Fields, spare: number): void {
-    const overhead = sizeOfFields(fields) + spare;
+    const overhead = sizeOfHeaders(fields) + spare;
     if (overhead > MOST_HEADER_BYTES) {
       const why = `the keys of this ${typeName} take more than NATS's 64 KiB of headers`;
       throw new TagwireError('too_large_for_nats', why);
@@ -148,14 +148,14 @@ export class Bus {
   }
 
   /** Waits briefly for a last step, which NATS may never answer. */
-  async briefly(step: Promise<unknown>): Promise<void> {
-    await Promise.race([step.catch(() => {}), delay(FAREWELL_MS, undefined, { ref: false })]);
+  async waitBriefly(step: Promise<unknown>): Promise<void> {
+    await Promise.race([step.catch(() => {}), delay(CLOSE_WAIT_MS, undefined, { ref: false })]);
   }
 
   async close(): Promise<void> {
-    await this.briefly(this.flush());
+    await this.waitBriefly(this.flush());
     this.online = false;
-    await this.briefly(this.nats.close());
+    await this.waitBriefly(this.nats.close());
     this.log.flush();
   }
 }

@@ -8,7 +8,7 @@ import type { Runnable } from '../dispatch/time-slice.js';
 import type { Frame } from '../wire/frame.js';
 
 /** Messages that start one after another: one connection's or one key's stored ones, or one type's requests. */
-export class Lane implements InboxOwner, Runnable {
+export class SerialQueue implements InboxOwner, Runnable {
   readonly inbox: Inbox;
   readonly #waiting = new Queue<{ frame: Frame; responder: Responder }>();
   readonly #onEmpty: () => void;

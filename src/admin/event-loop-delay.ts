@@ -1,25 +1,25 @@
 import { emptyHistogram, type Histogram, observe } from './histogram.js';
-import { type Block, MOST_INCIDENTS } from './snapshot.js';
+import { type EventLoopBlock, MOST_INCIDENTS } from './snapshot.js';
 
-const PULSE_MS = 50;
+const TICK_MS = 50;
 /** A percentile hides one long delay among many short ones, so each delay of this much is also listed. */
 const BLOCK_MS = 500;
 
-/** Node's own delay monitor gives percentiles, which cannot be summed over processes; a timer's lateness can. */
-export class Pulse {
+/** Measures how late a timer fires. Node's own monitor gives percentiles, which cannot be summed over processes. */
+export class EventLoopDelay {
   readonly #delay = emptyHistogram();
   readonly #onSecond: () => void;
-  readonly #timer = setInterval(() => this.#beat(), PULSE_MS).unref();
-  #blocks: Block[] = [];
+  readonly #timer = setInterval(() => this.#tick(), TICK_MS).unref();
+  #blocks: EventLoopBlock[] = [];
   #blockedSeconds = 0;
-  #lastBeat = performance.now();
-  #lastSecond = this.#lastBeat;
+  #lastTick = performance.now();
+  #lastSecond = this.#lastTick;
 
   constructor(onSecond: () => void) {
     this.#onSecond = onSecond;
   }
 
-  read(): { eventLoopDelay: Histogram; blocks: Block[]; blockedSeconds: number } {
+  read(): { eventLoopDelay: Histogram; blocks: EventLoopBlock[]; blockedSeconds: number } {
     const eventLoopDelay = { counts: [...this.#delay.counts], sum: this.#delay.sum };
     return { eventLoopDelay, blocks: this.#blocks, blockedSeconds: this.#blockedSeconds };
   }
@@ -28,10 +28,10 @@ export class Pulse {
     clearInterval(this.#timer);
   }
 
-  #beat(): void {
+  #tick(): void {
     const now = performance.now();
-    const ms = Math.max(0, now - this.#lastBeat - PULSE_MS);
-    this.#lastBeat = now;
+    const ms = Math.max(0, now - this.#lastTick - TICK_MS);
+    this.#lastTick = now;
     observe(this.#delay, ms / 1000, 1);
     if (ms >= BLOCK_MS) {
       this.#blockedSeconds += ms / 1000;

@@ -3,10 +3,10 @@ import type { ConsumerConfig, StreamConfig } from '@nats-io/jetstream';
 import { TagwireError } from '../errors.js';
 
 /** Whether a setting is at fault, how NATS shows it, and what it would do. */
-type Hazard = [found: unknown, setting: string, effect: string];
+type UnsafeSetting = [found: unknown, setting: string, effect: string];
 
-function refuseHazards(what: string, hazards: Hazard[]): void {
-  const [, setting, effect] = hazards.find(([found]) => found) ?? [];
+function refuseUnsafe(what: string, settings: UnsafeSetting[]): void {
+  const [, setting, effect] = settings.find(([found]) => found) ?? [];
   if (setting === undefined) return;
   const fix = "tagwire changes nothing that exists: edit it with NATS's own tools, or use another name";
   throw new TagwireError('nats_mismatch', `${what} has ${setting}, so ${effect}; ${fix}`);
@@ -16,7 +16,7 @@ function refuseHazards(what: string, hazards: Hazard[]): void {
 export function checkStream(config: StreamConfig, keepsLatest = false): void {
   const { max_bytes, max_msgs, max_msgs_per_subject: perSubject, discard, discard_new_per_subject } = config;
   const deletesOld = 'when it is full it would delete confirmed messages that nobody has read (it needs discard new)';
-  refuseHazards(`the NATS stream ${config.name}`, [
+  refuseUnsafe(`the NATS stream ${config.name}`, [
     [discard !== 'new' && max_bytes > 0, `max_bytes ${max_bytes} with discard old`, deletesOld],
     [discard !== 'new' && max_msgs > 0, `max_msgs ${max_msgs} with discard old`, deletesOld],
     [
@@ -40,7 +40,7 @@ export function checkStream(config: StreamConfig, keepsLatest = false): void {
 
 export function checkConsumer(what: string, config: ConsumerConfig): void {
   const { deliver_policy: policy } = config;
-  refuseHazards(what, [
+  refuseUnsafe(what, [
     [config.deliver_subject, 'a deliver_subject', 'workers cannot pull from it'],
     [config.headers_only, 'headers_only', 'every message would be handled as an empty one'],
     [/^(new|last)/.test(policy), `deliver_policy ${policy}`, 'it would skip messages that are stored'],

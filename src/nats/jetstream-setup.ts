@@ -2,30 +2,32 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import type { ConsumerConfig, ConsumerInfo, StreamConfig, StreamInfo } from '@nats-io/jetstream';
 import { ignore, printable, TagwireError, toError } from '../errors.js';
-import type { Bus } from './bus.js';
-import type { StreamOptions, WorkerOptions } from './options.js';
-import { checkConsumer, checkStream } from './stream-checks.js';
+import { checkConsumer, checkStream } from './jetstream-checks.js';
+import type { JetStreamOptions, WorkerOptions } from './options.js';
+import type { NatsSession } from './session.js';
 
 const NOT_FOUND = [10059, 10014];
 /** Another process has just made it, or the cluster has no leader or too few peers yet. */
-const PASSING = [10058, 10013, 10148, 10008, 10005];
+const TRANSIENT = [10058, 10013, 10148, 10008, 10005];
 /** How long a start waits for a cluster that is electing a leader. */
-const PATIENCE_MS = 20_000;
-const TRIAL_MEMORY_MS = 3_600_000;
+const ELECTION_WAIT_MS = 20_000;
+const TRIAL_MAX_AGE_MS = 3_600_000;
 const MS = 1_000_000;
 const MIB = 1024 * 1024;
 const MAX_BYTES_REQUIRED = 10113;
 /** How long the bucket of claims keeps a record. */
-const CLAIM_MEMORY_MS = 3_600_000;
+const CLAIM_MAX_AGE_MS = 3_600_000;
 
 /** What a setting is called here, its field in NATS, the value that was asked for, and the value if none was. */
-type Setting<Config> = [setting: string, field: keyof Config & string, given: unknown, usual: unknown];
+type ConfigField<Config> = [setting: string, field: keyof Config & string, given: unknown, fallback: unknown];
 
 const codeOf = (thrown: unknown): number => (thrown as { code: number }).code;
 const nanos = (ms: number | undefined): number | undefined => (ms === Infinity ? 0 : ms && ms * MS);
 
-function configOf<Config>(settings: Setting<Config>[]): Partial<Config> {
-  return Object.fromEntries(settings.map(([, field, given, usual]) => [field, given ?? usual])) as Partial<Config>;
+function configOf<Config>(settings: ConfigField<Config>[]): Partial<Config> {
+  return Object.fromEntries(
+    settings.map(([, field, given, fallback]) => [field, given ?? fallback]),
+  ) as Partial<Config>;
 }
 
 function mismatch(what: string, setting: string, has: unknown, given: unknown): TagwireError {
@@ -34,7 +36,7 @@ function mismatch(what: string, setting: string, has: unknown, given: unknown): 
   return new TagwireError('nats_mismatch', `${what} has ${has}, and ${setting} asks for ${given}; ${fix}`);
 }
 
-function compare<Config>(what: string, config: Config, settings: Setting<Config>[]): void {
+function compare<Config>(what: string, config: Config, settings: ConfigField<Config>[]): void {
   for (const [setting, field, given] of settings) {
     if (given === undefined || given === config[field]) continue;
     const show = (value: unknown): string => (setting.endsWith('Ms') ? `${Number(value) / MS} ms` : String(value));
@@ -46,7 +48,7 @@ async function findOrCreate<Info>(find: () => Promise<Info>, create: () => Promi
   return find().catch((thrown) => (NOT_FOUND.includes(codeOf(thrown)) ? create() : Promise.reject(thrown)));
 }
 
-function limitSettings(option: string, { maxAgeMs, maxBytes }: StreamOptions): Setting<StreamConfig>[] {
+function limitSettings(option: string, { maxAgeMs, maxBytes }: JetStreamOptions): ConfigField<StreamConfig>[] {
   return [
     [`${option}.maxAgeMs`, 'max_age', nanos(maxAgeMs), 0],
     [`${option}.maxBytes`, 'max_bytes', maxBytes === Infinity ? -1 : maxBytes, -1],
@@ -62,29 +64,29 @@ function windowLimitOf(thrown: unknown): number | undefined {
 }
 
 /** One name's streams and consumers. Each method makes a single try, and may be called again after a deletion. */
-export class Streams {
+export class JetStreamSetup {
   partitions = 0;
-  readonly #bus: Bus;
+  readonly #session: NatsSession;
   readonly #options: WorkerOptions;
   /** The main stream's replicas and storage, which the other streams are made with. */
   #placement: Partial<StreamConfig> = {};
 
-  constructor(bus: Bus, options: WorkerOptions) {
-    this.#bus = bus;
+  constructor(session: NatsSession, options: WorkerOptions) {
+    this.#session = session;
     this.#options = options;
   }
 
   /** Runs a step of starting up: it waits out an election, and explains any other refusal. */
   async startUp<T>(stream: string, step: () => Promise<T>): Promise<T> {
-    const deadline = performance.now() + PATIENCE_MS;
+    const deadline = performance.now() + ELECTION_WAIT_MS;
     for (;;) {
       try {
         return await step();
       } catch (cause) {
         if (cause instanceof TagwireError) throw cause;
         const { name, message } = toError(cause);
-        const passing = name === 'TimeoutError' || PASSING.includes(codeOf(cause));
-        if (!passing || performance.now() > deadline) {
+        const isTransient = name === 'TimeoutError' || TRANSIENT.includes(codeOf(cause));
+        if (!isTransient || performance.now() > deadline) {
           const advice = /not enabled/.test(message)
             ? 'start nats-server with --jetstream, and enable it for this account'
             : "check the stream settings, the cluster's health and this user's permissions";
@@ -101,9 +103,9 @@ export class Streams {
     name: string,
     subjects: string[],
     requiredBytes: number,
-    settings: Setting<StreamConfig>[],
+    settings: ConfigField<StreamConfig>[],
   ): Promise<StreamInfo> {
-    const { streams } = this.#bus.manager;
+    const { streams } = this.#session.manager;
     // A full stream refuses new messages, where NATS's default would delete the oldest unseen.
     const made = { ...this.#placement, ...configOf(settings), name, subjects, discard: 'new' as const };
     const isFree = (field: string): boolean => !settings.some((each) => each[1] === field && each[2] !== undefined);
@@ -115,7 +117,7 @@ export class Streams {
         } else if (codeOf(thrown) === MAX_BYTES_REQUIRED && (made.max_bytes ?? -1) < 0 && isFree('max_bytes')) {
           made.max_bytes = await this.#fitIntoAccount(requiredBytes, made);
           const why = `this NATS account needs a size for each stream, so ${name} gets ${made.max_bytes} bytes`;
-          this.#bus.warn('nats_max_bytes', why);
+          this.#session.warn('nats_max_bytes', why);
         } else throw thrown;
         return create();
       });
@@ -129,7 +131,7 @@ export class Streams {
     bytes: number,
     { storage, num_replicas: replicas = 1 }: Partial<StreamConfig>,
   ): Promise<number> {
-    const account = await this.#bus.manager.getAccountInfo();
+    const account = await this.#session.manager.getAccountInfo();
     const { limits } = account.tiers?.[`R${replicas}` as 'R1'] ?? account;
     const [total, each] =
       storage === 'memory'
@@ -146,7 +148,7 @@ export class Streams {
 
   /** The stream has a subject for each partition, so that every process learns their number from it. */
   async main(): Promise<StreamConfig> {
-    const { names } = this.#bus;
+    const { names } = this.#session;
     const given = this.#options.stream ?? {};
     const subjectsFor = (length: number): string[] => Array.from({ length }, (_, index) => names.message(index, '>'));
     const partitions = given.partitions ?? (this.partitions || undefined);
@@ -166,7 +168,7 @@ export class Streams {
     }
     if (this.partitions === 0 && config.max_age > 0 && given.maxAgeMs === undefined) {
       const effect = `deletes messages after ${config.max_age / MS} ms, handled or not`;
-      this.#bus.warn('nats_max_age', `${what} ${effect}; give stream.maxAgeMs that value if this is meant`);
+      this.#session.warn('nats_max_age', `${what} ${effect}; give stream.maxAgeMs that value if this is meant`);
     }
     this.partitions = found;
     this.#placement = { num_replicas: config.num_replicas, storage: config.storage };
@@ -174,61 +176,61 @@ export class Streams {
   }
 
   async dead(): Promise<StreamConfig> {
-    const { names } = this.#bus;
+    const { names } = this.#session;
     const settings = limitSettings('deadLetters', this.#options.deadLetters ?? {});
-    return (await this.#sideStream(names.deadStream, names.dead('>'), 64 * MIB, settings)).config;
+    return (await this.#auxiliaryStream(names.deadStream, names.dead('>'), 64 * MIB, settings)).config;
   }
 
   /** The record of which messages have been tried alone. */
   async trials(): Promise<StreamConfig> {
-    const { names } = this.#bus;
-    const { config } = await this.#sideStream(names.trialStream, names.trial, 8 * MIB, [
-      ['', 'max_age', undefined, nanos(TRIAL_MEMORY_MS)],
-      ['', 'duplicate_window', undefined, nanos(TRIAL_MEMORY_MS)],
+    const { names } = this.#session;
+    const { config } = await this.#auxiliaryStream(names.trialStream, names.trial, 8 * MIB, [
+      ['', 'max_age', undefined, nanos(TRIAL_MAX_AGE_MS)],
+      ['', 'duplicate_window', undefined, nanos(TRIAL_MAX_AGE_MS)],
     ]);
     return config;
   }
 
   /** The key-value bucket with the latest claim of each key. NATS keeps a bucket as a stream with these settings. */
   claims(): Promise<StreamInfo> {
-    const { names } = this.#bus;
-    return this.#sideStream(names.claimStream, names.claim('>'), 256 * MIB, [
+    const { names } = this.#session;
+    return this.#auxiliaryStream(names.claimStream, names.claim('>'), 256 * MIB, [
       ['tagwire', 'max_msgs_per_subject', 1, undefined],
-      ['', 'max_age', undefined, nanos(CLAIM_MEMORY_MS)],
+      ['', 'max_age', undefined, nanos(CLAIM_MAX_AGE_MS)],
       ['', 'allow_rollup_hdrs', undefined, true],
       ['', 'deny_delete', undefined, true],
     ]);
   }
 
-  async #sideStream(
+  async #auxiliaryStream(
     name: string,
     subject: string,
     bytes: number,
-    settings: Setting<StreamConfig>[],
+    settings: ConfigField<StreamConfig>[],
   ): Promise<StreamInfo> {
     const info = await this.#stream(name, [subject], bytes, settings);
     this.#checkSubjects(info.config, [subject]);
-    checkStream(info.config, name === this.#bus.names.claimStream);
+    checkStream(info.config, name === this.#session.names.claimStream);
     return info;
   }
 
   /** Without the right to acknowledge, each message would be handled again and again, and then given up. */
   async checkRightToAcknowledge(): Promise<void> {
-    const { names, nats } = this.#bus;
+    const { names, nats } = this.#session;
     // A report of progress on message 0, which no stream has.
     const subject = `$JS.ACK.${names.stream}.${names.consumer(0)}.1.0.0.0.0`;
     const refusal = nats.request(subject, '+WPI', { timeout: 3000 }).then(ignore, toError);
     // NATS may never answer it, but a refusal comes before the flush's answer.
-    const cause = await Promise.race([refusal, this.#bus.flush().then(() => delay(0))]);
+    const cause = await Promise.race([refusal, this.#session.flush().then(() => delay(0))]);
     if (!cause || !/permissions violation for publish/i.test(cause.message)) return;
     const why = 'this NATS user may not acknowledge messages; allow it to publish to $JS.ACK.>';
     throw new TagwireError('nats_failed', why, { cause });
   }
 
   async consumer(partition: number): Promise<ConsumerInfo> {
-    const { names, manager } = this.#bus;
+    const { names, manager } = this.#session;
     const name = names.consumer(partition);
-    const settings: Setting<ConsumerConfig>[] = [
+    const settings: ConfigField<ConsumerConfig>[] = [
       ['tagwire', 'filter_subject', names.message(partition, '>'), undefined],
       ['tagwire', 'ack_policy', 'explicit', undefined],
       // Workers apply the limit themselves. At its own, NATS would stop delivering a message and store it nowhere.
