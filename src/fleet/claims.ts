@@ -4,7 +4,7 @@ import { Connection } from '../server/connection.js';
 import type { ServerCore } from '../server/core.js';
 import type { ClaimListener, ClaimRecord } from './carrier.js';
 import type { Messenger } from './messenger.js';
-import { EMPTY, FIELD, type Packet, parseJsonPayload, TOPIC } from './packet.js';
+import { EMPTY, FIELD, fleetIdOf, type Packet, parseJsonPayload, TOPIC } from './packet.js';
 import type { FleetClaimOptions } from './types.js';
 
 const CLAIM_TIMEOUT_MS = 10_000;
@@ -52,7 +52,7 @@ export class Claims implements ClaimListener {
   }
 
   idOf(connection: Connection): string {
-    return `${this.#messenger.carrier.id}.${connection.id}`;
+    return fleetIdOf(this.#messenger.carrier.id, connection);
   }
 
   async claim(connection: Connection, key: string, options: FleetClaimOptions = {}): Promise<boolean> {

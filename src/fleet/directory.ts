@@ -11,6 +11,7 @@ import {
   decodeWithin,
   EMPTY,
   FIELD,
+  fleetIdOf,
   type Packet,
   packMessage,
   parseJsonPayload,
@@ -72,7 +73,7 @@ export abstract class RemoteDirectory implements Directory {
       const most = checkCount(options.skipAboveBytes ?? Infinity, 'skipAboveBytes', 0);
       const packet = packMessage(type, message, {
         [FIELD.to]: name,
-        [FIELD.except]: except instanceof Connection ? `${messenger.carrier.id}.${except.id}` : except?.id,
+        [FIELD.except]: except instanceof Connection ? fleetIdOf(messenger.carrier.id, except) : except?.id,
         [FIELD.skipAboveBytes]: most < Infinity ? String(most) : undefined,
       });
       // First, so that one that is too large goes to nobody.

@@ -58,6 +58,11 @@ export const TOPIC = {
   process: (id: string): string => `push.connection.${id}`,
 };
 
+/** A connection's id over all processes. */
+export function fleetIdOf(processId: string, { id }: { readonly id: number }): string {
+  return `${processId}.${id}`;
+}
+
 /** The process that a connection's fleet-wide id names. */
 export function processOf(connectionId: string): string | undefined {
   return /^(\w{1,64})\./.exec(connectionId)?.[1];

@@ -1,18 +1,13 @@
 // A gateway's side of a request that a worker answers.
 import type { Handler } from '../dispatch/handler.js';
 import { reply } from '../dispatch/reply.js';
-import { StatusError, TagwireError } from '../errors.js';
+import { StatusError } from '../errors.js';
 import type { Messenger } from '../fleet/messenger.js';
-import { FIELD, type Packet } from '../fleet/packet.js';
-import { replyIn, statusIn } from '../fleet/status.js';
+import { FIELD, fleetIdOf, type Packet } from '../fleet/packet.js';
+import { asStatusError, replyIn, statusIn } from '../fleet/status.js';
 import { type MessageType, undecoded } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
 import { requestTopic } from './format.js';
-
-/** As a `StatusError`, the caller is told the code. */
-function show(thrown: unknown): never {
-  throw thrown instanceof TagwireError ? new StatusError(thrown.code, thrown.message) : thrown;
-}
 
 export function delegateTo(messenger: Messenger, type: MessageType, timeoutMs: number): Handler<unknown, Connection> {
   const topic = requestTopic(type.typeName);
@@ -30,11 +25,13 @@ export function delegateTo(messenger: Messenger, type: MessageType, timeoutMs: n
 
   return async (_message, connection, { payload }) => {
     const fields = {
-      [FIELD.connection]: `${messenger.carrier.id}.${connection.id}`,
+      [FIELD.connection]: fleetIdOf(messenger.carrier.id, connection),
       [FIELD.peer]: peerOf(connection),
       [FIELD.key]: connection.key,
     };
     await messenger.turnEnd();
-    return messenger.request(topic, { fields, payload }, type.typeName, options).then(finish, show);
+    return messenger
+      .request(topic, { fields, payload }, type.typeName, options)
+      .then(finish, (thrown) => Promise.reject(asStatusError(thrown)));
   };
 }

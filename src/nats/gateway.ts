@@ -1,7 +1,9 @@
 import type { BatchItem } from '../dispatch/handler.js';
-import { checkKeys, checkMs, peerError, printable, StatusError, TagwireError } from '../errors.js';
+import { checkKeys, checkMs, peerError, printable, StatusError } from '../errors.js';
 import { ServerFleet } from '../fleet/fleet.js';
 import { Messenger } from '../fleet/messenger.js';
+import { fleetIdOf } from '../fleet/packet.js';
+import { asStatusError } from '../fleet/status.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
 import { Server } from '../server/server.js';
@@ -88,8 +90,7 @@ class NatsGateway extends ServerFleet implements Gateway {
         if (run === undefined) runs.set(orderKey, [publish]);
         else run.push(publish);
       } catch (thrown) {
-        // As a `StatusError`, the sender is told the code.
-        item.fail(thrown instanceof TagwireError ? new StatusError(thrown.code, thrown.message) : thrown);
+        item.fail(asStatusError(thrown));
       }
     }
     const pipelined = typeof ordering !== 'function';
@@ -109,7 +110,7 @@ class NatsGateway extends ServerFleet implements Gateway {
   ): [orderKey: string, publish: PendingPublish] {
     const session = this.#session;
     const { connection, payload } = item;
-    const from = `${session.id}.${connection.id}`;
+    const from = fleetIdOf(session.id, connection);
     const order = typeof ordering === 'function' ? orderOfKey(ordering(item.message, connection)) : ordering;
     const fields = {
       [HEADER.connection]: from,

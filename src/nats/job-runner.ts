@@ -1,6 +1,6 @@
 import { Queue } from '../channel/queue.js';
 import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
-import { Chunk } from '../codec/read.js';
+import type { Chunk } from '../codec/read.js';
 import type { Delivery } from '../dispatch/delivery.js';
 import { Dispatcher } from '../dispatch/dispatcher.js';
 import { reportFailure } from '../dispatch/failures.js';
@@ -14,7 +14,6 @@ import type { Messenger } from '../fleet/messenger.js';
 import { decodeWithin } from '../fleet/packet.js';
 import type { MessageType } from '../schema/message-type.js';
 import { peerOf } from '../server/connection.js';
-import { createFrame } from '../wire/frame.js';
 import type { MessageMeta } from './attempts.js';
 import { fieldsOf } from './carrier.js';
 import { type DeadLetterCause, storeDeadLetter } from './dead-letters.js';
@@ -55,8 +54,6 @@ export class JobRunner implements JobSink {
   readonly #options: WorkerOptions;
   readonly #maxDeliveries: number;
   readonly #queues = new Map<string, SerialQueue>();
-  /** One for each read from NATS. A waiting job keeps that whole read in memory, and so is charged for it. */
-  readonly #chunks = new WeakMap<ArrayBufferLike, Chunk>();
   /** The jobs that have not ended, in the dispatcher or with a dead letter on its way. */
   readonly #active = new Set<Job>();
   /** A job that must run alone, and those behind it. */
@@ -150,10 +147,6 @@ export class JobRunner implements JobSink {
     const queue: SerialQueue = this.#queues.get(name) ?? new SerialQueue(this.dispatcher, forget);
     this.#queues.set(name, queue);
     const id = headerTextOf(job.headers, HEADER.id)?.replace(/(\/\d+)+$/, '') ?? job.stamp;
-    const fields: MessageMeta = { sender, id, fault };
-    const { buffer, byteOffset: start, length } = data;
-    const chunk = this.#chunks.get(buffer) ?? new Chunk(new Uint8Array(buffer));
-    this.#chunks.set(buffer, chunk);
     const succeed = (): void => this.#end(job);
     // Only an `answer` handler replies, to a message that was stored before its type was delegated. Nobody waits for that.
     const reply = (): boolean => {
@@ -161,7 +154,7 @@ export class JobRunner implements JobSink {
       return false;
     };
     const responder: JobResponder = { job, reply, succeed, fail() {} };
-    queue.add(Object.assign(createFrame(), { key: typeName, chunk, start, end: start + length, fields }), responder);
+    queue.add(typeName, data, { sender, id, fault }, responder);
   }
 
   /** The gateway's ordering, unless the handler has its own. */

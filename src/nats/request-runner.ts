@@ -1,17 +1,16 @@
 import type { Msg, Subscription } from '@nats-io/transport-node';
-import { Chunk } from '../codec/read.js';
 import type { Delivery } from '../dispatch/delivery.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
 import type { Context, Handler } from '../dispatch/handler.js';
 import { PAUSES } from '../dispatch/pauses.js';
 import type { Reply } from '../dispatch/reply.js';
 import type { Responder } from '../dispatch/responder.js';
-import { ignore, StatusError, TagwireError } from '../errors.js';
+import { ignore, type TagwireError } from '../errors.js';
 import type { Messenger } from '../fleet/messenger.js';
 import { EMPTY, FIELD, type Packet, packMessage } from '../fleet/packet.js';
-import { packStatus } from '../fleet/status.js';
+import { asStatusError, packStatus } from '../fleet/status.js';
 import type { MessageType } from '../schema/message-type.js';
-import { createFrame, type Status } from '../wire/frame.js';
+import type { Status } from '../wire/frame.js';
 import type { MessageMeta } from './attempts.js';
 import { fieldsOf } from './carrier.js';
 import { requestTopic } from './format.js';
@@ -41,7 +40,7 @@ class RequestResponder implements Responder {
     try {
       this.#messenger.answer(this.#replyTo, packet);
     } catch (thrown) {
-      throw thrown instanceof TagwireError ? new StatusError(thrown.code, thrown.message) : thrown;
+      throw asStatusError(thrown);
     }
     return true;
   }
@@ -88,7 +87,6 @@ export class RequestRunner {
   readonly #messenger: Messenger;
   readonly #dispatcher: Dispatcher;
   #subscriptions: Subscription[] = [];
-  #chunk: Chunk | undefined = undefined;
   #onIdle: () => void = ignore;
 
   constructor(session: NatsSession, messenger: Messenger, dispatcher: Dispatcher) {
@@ -132,15 +130,8 @@ export class RequestRunner {
       responder.fail(undefined, { code: 'dropped', message: 'the worker is at its maxBufferedBytes' });
       return;
     }
-    const { buffer, byteOffset: start, length } = message.data;
-    if (this.#chunk?.memory !== buffer) this.#chunk = new Chunk(new Uint8Array(buffer));
-    const fields: MessageMeta = {
-      sender: senderOf(this.#messenger, fieldsOf(message.headers)),
-      id: message.reply ?? '',
-      fault: undefined,
-    };
-    const frame = { key: typeName, chunk: this.#chunk, start, end: start + length, fields };
-    queue.add(Object.assign(createFrame(), frame), responder);
+    const sender = senderOf(this.#messenger, fieldsOf(message.headers));
+    queue.add(typeName, message.data, { sender, id: message.reply ?? '', fault: undefined }, responder);
   }
 
   /** Takes no more than NATS has already sent, and resolves once all are answered. */

@@ -1,11 +1,22 @@
 import { Queue } from '../channel/queue.js';
+import { Chunk } from '../codec/read.js';
 import { OVERHEAD } from '../dispatch/budget.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
 import { Inbox, type InboxOwner } from '../dispatch/inbox.js';
 import { PAUSES } from '../dispatch/pauses.js';
 import type { Responder } from '../dispatch/responder.js';
 import type { Runnable } from '../dispatch/time-slice.js';
-import type { Frame } from '../wire/frame.js';
+import { createFrame, type Frame } from '../wire/frame.js';
+import type { MessageMeta } from './attempts.js';
+
+/** One for each read from NATS. A waiting message keeps that whole read in memory, and so is charged for it. */
+const chunks = new WeakMap<ArrayBufferLike, Chunk>();
+
+function frameOf(key: string, { buffer, byteOffset: start, length }: Uint8Array, fields: MessageMeta): Frame {
+  const chunk = chunks.get(buffer) ?? new Chunk(new Uint8Array(buffer));
+  chunks.set(buffer, chunk);
+  return Object.assign(createFrame(), { key, chunk, start, end: start + length, fields });
+}
 
 /** Messages that start one after another: one connection's or one key's stored ones, or one type's requests. */
 export class SerialQueue implements InboxOwner, Runnable {
@@ -23,7 +34,8 @@ export class SerialQueue implements InboxOwner, Runnable {
     return this.#waiting.size;
   }
 
-  add(frame: Frame, responder: Responder): void {
+  add(typeName: string, payload: Uint8Array, meta: MessageMeta, responder: Responder): void {
+    const frame = frameOf(typeName, payload, meta);
     this.inbox.dispatcher.route(frame).countReceived(1, frame.end - frame.start);
     this.inbox.charge(OVERHEAD + frame.chunk.retain());
     this.#waiting.push({ frame, responder });
