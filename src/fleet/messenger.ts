@@ -3,7 +3,7 @@ import { Pending, type PendingOptions } from '../connection/pending.js';
 import { Deadlines } from '../dispatch/deadlines.js';
 import { peerError, printable, type TagwireError, toError } from '../errors.js';
 import type { Carrier } from './carrier.js';
-import { FIELD, type Packet, sizeOfHeaders } from './packet.js';
+import { EMPTY, FIELD, type Packet, sizeOfHeaders } from './packet.js';
 
 /** The bytes that the carrier has not confirmed reading, past which senders are told to wait. */
 const HIGH_WATER = 1024 * 1024;
@@ -17,6 +17,11 @@ const OVERHEAD = 256;
 export const SILENCE_MS = 2000;
 const REPEAT_MS = 500;
 const PEER_CHECK_MS = 100;
+
+interface PacketRequestOptions extends PendingOptions {
+  /** Where to announce that the request was given up, by its signal or its timeout. */
+  cancelTopic?: string | undefined;
+}
 
 interface AnswerListener {
   take(packet: Packet | undefined): void;
@@ -79,10 +84,13 @@ export class Messenger {
   }
 
   /** Asks once. It gives undefined if nobody subscribes, and rejects with `unavailable` or `timeout`. */
-  request(topic: string, packet: Packet, what: string, options: PendingOptions): Promise<Packet | undefined> {
+  request(topic: string, packet: Packet, what: string, options: PacketRequestOptions): Promise<Packet | undefined> {
     const pending = new Pending<Packet | undefined>(this.deadlines, what, options, Infinity);
     const token = ++this.#lastToken;
-    pending.whenGivenUp(() => this.#listeners.delete(token));
+    pending.whenGivenUp(() => {
+      const wasSent = this.#listeners.delete(token);
+      if (wasSent && options.cancelTopic !== undefined) this.#cancel(options.cancelTopic, token);
+    });
     this.#ask(topic, packet, token, {
       take: (answer) => {
         this.#listeners.delete(token);
@@ -168,6 +176,13 @@ export class Messenger {
     } catch (thrown) {
       listener.fail(toError(thrown));
     }
+  }
+
+  /** The notice is empty, and names its request by having the same `replyTo`. */
+  #cancel(topic: string, token: number): void {
+    if (this.#mustDrop(MOST_BYTES, 'a cancellation')) return;
+    this.carrier.publish(topic, EMPTY, token);
+    this.#count(EMPTY);
   }
 
   /** Counts and logs a packet that cannot be sent, and says why. */

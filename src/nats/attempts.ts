@@ -16,6 +16,8 @@ export type MessageMeta = {
   readonly id: string;
   /** Why the message fails without reaching its handler, if it does. */
   readonly fault: Error | undefined;
+  /** Aborts when the gateway gives up a request whose handler is `cancellable`. */
+  readonly cancelled?: AbortSignal | undefined;
 };
 
 const LONGEST_DELAY_MS = 60_000;

@@ -7,11 +7,15 @@ import { FIELD, fleetIdOf, type Packet } from '../fleet/packet.js';
 import { asStatusError, replyIn, statusIn } from '../fleet/status.js';
 import { type MessageType, undecoded } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
-import { requestTopic } from './format.js';
+import { CANCEL_TOPIC, requestTopic } from './format.js';
 
-export function delegateTo(messenger: Messenger, type: MessageType, timeoutMs: number): Handler<unknown, Connection> {
+export function delegateTo(
+  messenger: Messenger,
+  type: MessageType,
+  timeoutMs: number,
+  cancellable: boolean,
+): Handler<unknown, Connection> {
   const topic = requestTopic(type.typeName);
-  const options = { timeoutMs };
   const declared = type.reply && undecoded(type.reply);
 
   function finish(answer: Packet | undefined): unknown {
@@ -23,7 +27,9 @@ export function delegateTo(messenger: Messenger, type: MessageType, timeoutMs: n
     return replyIn(answer) ?? (declared && reply(declared, answer.payload));
   }
 
-  return async (_message, connection, { payload }) => {
+  return async (_message, connection, context) => {
+    const { payload } = context;
+    const options = cancellable ? { timeoutMs, signal: context.signal, cancelTopic: CANCEL_TOPIC } : { timeoutMs };
     const fields = {
       [FIELD.connection]: fleetIdOf(messenger.carrier.id, connection),
       [FIELD.peer]: peerOf(connection),

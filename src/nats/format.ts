@@ -83,6 +83,9 @@ export function requestTopic(typeName: string): string {
   return `request.${subjectOfType(typeName)}`;
 }
 
+/** Where it tells every worker that a request was given up. No type's topic has a hyphen. */
+export const CANCEL_TOPIC = 'request.cancel-request';
+
 /** What a delivery's reply subject says: `$JS.ACK.[domain.account.]stream.consumer.deliveries.seq.delivery.time.…`. */
 export function parseAckSubject(reply: string): { deliveries: number; seq: number; delivery: number; time: string } {
   const tokens = reply.split('.');

@@ -20,7 +20,7 @@ type ForwardedItem = BatchItem<unknown, Connection>;
 type Ordering = NonNullable<ForwardOptions<unknown, Connection>['ordering']>;
 
 const FORWARD_KEYS = ['ordering', 'capacity', 'whenFull', 'concurrency', 'maxSize', 'deadLetters'];
-const DELEGATE_KEYS = ['ordering', 'capacity', 'whenFull', 'concurrency', 'timeoutMs', 'deadLetters'];
+const DELEGATE_KEYS = ['ordering', 'capacity', 'whenFull', 'concurrency', 'timeoutMs', 'deadLetters', 'cancellable'];
 const DELEGATE_TIMEOUT_MS = 10_000;
 
 class NatsGateway extends ServerFleet implements Gateway {
@@ -73,8 +73,8 @@ class NatsGateway extends ServerFleet implements Gateway {
     infoOf(type);
     // Not the handler's own timeout, which would keep the task and the turn until an answer came.
     const { timeoutMs = DELEGATE_TIMEOUT_MS, concurrency = 1024, ...rest } = options as DelegateOptions;
-    const handler = delegateTo(this.#messenger, type, checkMs(timeoutMs, 'timeoutMs', 1));
-    Server.coreOf(this.#server).dispatcher.handle(type, handler, { ...rest, concurrency });
+    const handler = delegateTo(this.#messenger, type, checkMs(timeoutMs, 'timeoutMs', 1), rest.cancellable === true);
+    this.#server.handle(type, handler, { ...rest, concurrency });
     return this;
   }
 

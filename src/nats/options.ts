@@ -54,10 +54,16 @@ export interface NatsOptions {
 export type ForwardOptions<Message = Untyped, C = unknown> = Omit<BatchOptions<Message, C>, 'timeoutMs' | 'maxWaitMs'>;
 
 /** As for `handle`. `timeoutMs` is how long the gateway waits for a worker's answer; 10 s. */
-export type DelegateOptions<Message = Untyped, C = unknown> = Omit<HandlerOptions<Message, C>, 'cancellable'>;
+export type DelegateOptions<Message = Untyped, C = unknown> = HandlerOptions<Message, C>;
 
 /** As for `handle`. A request that finds `capacity` others waiting fails as `dropped`. */
-export type AnswerOptions = Pick<HandlerOptions, 'concurrency' | 'capacity' | 'timeoutMs'>;
+export type AnswerOptions = Pick<HandlerOptions, 'concurrency' | 'capacity' | 'timeoutMs'> & {
+  /**
+   * Aborts the handler's signal, or keeps it from starting, once the caller has cancelled or gone, or the gateway has
+   * timed out. The gateway's `delegate` needs `cancellable` too.
+   */
+  cancellable?: boolean;
+};
 
 export interface WorkerOptions extends NatsOptions {
   /** How often a handler may fail on one message, or workers die holding it, before it is a dead letter; 5. */

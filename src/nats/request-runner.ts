@@ -5,7 +5,8 @@ import type { Context, Handler } from '../dispatch/handler.js';
 import { PAUSES } from '../dispatch/pauses.js';
 import type { Reply } from '../dispatch/reply.js';
 import type { Responder } from '../dispatch/responder.js';
-import { ignore, type TagwireError } from '../errors.js';
+import { isThenable } from '../dispatch/running.js';
+import { ignore, StatusError, type TagwireError } from '../errors.js';
 import type { Messenger } from '../fleet/messenger.js';
 import { EMPTY, FIELD, type Packet, packMessage } from '../fleet/packet.js';
 import { asStatusError, packStatus } from '../fleet/status.js';
@@ -13,7 +14,7 @@ import type { MessageType } from '../schema/message-type.js';
 import type { Status } from '../wire/frame.js';
 import type { MessageMeta } from './attempts.js';
 import { fieldsOf } from './carrier.js';
-import { requestTopic } from './format.js';
+import { CANCEL_TOPIC, requestTopic } from './format.js';
 import { senderOf } from './sender.js';
 import { SerialQueue } from './serial-queue.js';
 import type { NatsSession } from './session.js';
@@ -26,10 +27,17 @@ const DONE: Packet = { fields: { [FIELD.verb]: 'done' }, payload: EMPTY.payload 
 class RequestResponder implements Responder {
   readonly #messenger: Messenger;
   readonly #replyTo: string | undefined;
+  readonly #onSettled: () => void;
 
-  constructor(messenger: Messenger, replyTo: string | undefined) {
+  constructor(messenger: Messenger, replyTo: string | undefined, onSettled: () => void) {
     this.#messenger = messenger;
     this.#replyTo = replyTo;
+    this.#onSettled = onSettled;
+  }
+
+  #send(packet: Packet): void {
+    this.#onSettled();
+    this.#messenger.answer(this.#replyTo, packet);
   }
 
   reply(delivery: Delivery, type: MessageType, message: unknown): boolean {
@@ -38,7 +46,7 @@ class RequestResponder implements Responder {
       ? { fields: EMPTY.fields, payload: type.encode(message) }
       : packMessage(type, message, {});
     try {
-      this.#messenger.answer(this.#replyTo, packet);
+      this.#send(packet);
     } catch (thrown) {
       throw asStatusError(thrown);
     }
@@ -46,15 +54,15 @@ class RequestResponder implements Responder {
   }
 
   succeed(): void {
-    this.#messenger.answer(this.#replyTo, DONE);
+    this.#send(DONE);
   }
 
   fail(_delivery: Delivery | undefined, status: Status, reply?: Reply): void {
     try {
-      this.#messenger.answer(this.#replyTo, packStatus(status, reply));
+      this.#send(packStatus(status, reply));
     } catch {
       // The reply could not be encoded, or is too large.
-      this.#messenger.answer(this.#replyTo, packStatus({ ...status, code: status.code.slice(0, 1000) }));
+      this.#send(packStatus({ ...status, code: status.code.slice(0, 1000) }));
     }
   }
 }
@@ -64,6 +72,7 @@ class RequestContext implements WorkerContext {
   readonly attempt = 1;
   readonly id: string;
   readonly #context: Context;
+  #signal: AbortSignal | undefined = undefined;
 
   constructor(context: Context) {
     this.id = (context.header as MessageMeta).id;
@@ -71,7 +80,10 @@ class RequestContext implements WorkerContext {
   }
 
   get signal(): AbortSignal {
-    return this.#context.signal;
+    const { signal, header } = this.#context;
+    const { cancelled } = header as MessageMeta;
+    this.#signal ??= cancelled === undefined ? signal : AbortSignal.any([signal, cancelled]);
+    return this.#signal;
   }
 
   get payload(): Uint8Array {
@@ -86,6 +98,9 @@ export class RequestRunner {
   readonly #session: NatsSession;
   readonly #messenger: Messenger;
   readonly #dispatcher: Dispatcher;
+  readonly #cancellableTypes = new Set<string>();
+  /** The unfinished requests of those types, by their reply subjects. */
+  readonly #controllers = new Map<string | undefined, AbortController>();
   #subscriptions: Subscription[] = [];
   #onIdle: () => void = ignore;
 
@@ -98,9 +113,13 @@ export class RequestRunner {
   /** Turns a worker's handler into one that a `Dispatcher` runs. A stored message of its type also gets here. */
   static wrap(handler: AnswerHandler<unknown>): Handler<unknown, unknown> {
     return (message, _connection, context) => {
-      const { sender, fault } = context.header as MessageMeta;
+      const { sender, fault, cancelled } = context.header as MessageMeta;
       if (fault !== undefined) throw fault;
-      return handler(message, sender, new RequestContext(context));
+      cancelled?.throwIfAborted();
+      const result = handler(message, sender, new RequestContext(context));
+      if (cancelled === undefined || !isThenable(result)) return result;
+      // Whatever the handler waited for may throw an error of its own at the abort.
+      return Promise.resolve(result).catch((thrown) => Promise.reject(cancelled.aborted ? cancelled.reason : thrown));
     };
   }
 
@@ -108,12 +127,19 @@ export class RequestRunner {
     return [...this.queues.values()].reduce((sum, queue) => sum + queue.waiting + queue.inbox.pending, 0);
   }
 
-  add({ typeName }: MessageType): void {
+  add({ typeName }: MessageType, cancellable: boolean): void {
+    if (cancellable) this.#cancellableTypes.add(typeName);
     this.queues.set(typeName, new SerialQueue(this.#dispatcher, () => this.#onIdle()));
   }
 
   start(): void {
     const session = this.#session;
+    // First, so that no request's cancellation is missed; and it outlasts `drain`, which a cancellation can shorten.
+    if (this.#cancellableTypes.size > 0) {
+      session.subscribe(`${session.names.prefix}.${CANCEL_TOPIC}`, ({ reply }) =>
+        this.#controllers.get(reply)?.abort(new StatusError('cancelled', 'the gateway no longer waits for the answer')),
+      );
+    }
     this.#subscriptions = Array.from(this.queues, ([typeName, queue]) => {
       const subject = `${session.names.prefix}.${requestTopic(typeName)}`;
       return session.subscribe(subject, (message) => this.#take(typeName, queue, message), QUEUE_GROUP);
@@ -121,7 +147,10 @@ export class RequestRunner {
   }
 
   #take(typeName: string, queue: SerialQueue, message: Msg): void {
-    const responder = new RequestResponder(this.#messenger, message.reply || undefined);
+    const replyTo = message.reply || undefined;
+    const controller = replyTo && this.#cancellableTypes.has(typeName) ? new AbortController() : undefined;
+    if (controller !== undefined) this.#controllers.set(replyTo, controller);
+    const responder = new RequestResponder(this.#messenger, replyTo, () => this.#controllers.delete(replyTo));
     // A full channel drops a request. This is the same for a full budget, since NATS cannot be told to wait.
     if (queue.waiting > 0 && this.#dispatcher.budget.isFull) {
       const consumer = this.#dispatcher.find(typeName);
@@ -131,7 +160,12 @@ export class RequestRunner {
       return;
     }
     const sender = senderOf(this.#messenger, fieldsOf(message.headers));
-    queue.add(typeName, message.data, { sender, id: message.reply ?? '', fault: undefined }, responder);
+    queue.add(
+      typeName,
+      message.data,
+      { sender, id: replyTo ?? '', fault: undefined, cancelled: controller?.signal },
+      responder,
+    );
   }
 
   /** Takes no more than NATS has already sent, and resolves once all are answered. */

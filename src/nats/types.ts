@@ -56,7 +56,7 @@ export type WorkerBatchHandler<Message> = (
   context: Pick<WorkerContext, 'signal' | 'attempt'>,
 ) => unknown;
 
-/** A delegated request's surroundings. Its signal aborts on `timeoutMs` or at the shutdown deadline. */
+/** A delegated request's surroundings. Its signal aborts on `timeoutMs`, at the shutdown deadline, and with `cancellable`. */
 export type AnswerContext = Pick<WorkerContext, 'signal' | 'payload'>;
 
 export type AnswerHandler<Message, Result = unknown> = (

@@ -101,11 +101,11 @@ class NatsWorker extends RemoteDirectory implements Worker {
   }
 
   answer(type: Untyped, handler: Untyped, options: AnswerOptions = {}): this {
-    checkKeys(options, ['concurrency', 'capacity', 'timeoutMs'], 'answer');
+    checkKeys(options, ['concurrency', 'capacity', 'timeoutMs', 'cancellable'], 'answer');
     if (this.#start !== undefined) throw new TagwireError('bad_option', 'call answer before start()');
     // The gateway keeps each connection's order. NATS cannot be told to wait, so what finds no room fails at once.
     this.#runner.dispatcher.handle(type, handler, { ...options, ordering: 'none', whenFull: 'drop' });
-    this.#requests.add(type);
+    this.#requests.add(type, options.cancellable === true);
     return this;
   }
 

@@ -1,5 +1,6 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { reply, StatusError } from 'tagwire';
-import { expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { Login, Note, Oops, Ping, Pong } from '../support/messages.js';
 import { frame, framesIn, gate, range, until } from '../support/sockets.js';
 import { sendAll, setUp } from './support.js';
@@ -86,6 +87,65 @@ test('a request that no worker finishes times out and frees its connection; with
   await server.kill();
   await until(() => edge.warnings().some(({ msg }) => /NATS was lost/.test(msg)));
   expect([await ping(1), edge.gateway.dropped]).toMatchObject([{ code: 'unavailable' }, 1]);
+});
+
+describe('a cancellable request', () => {
+  /** Ping 0 runs until its signal aborts. The worker takes one request at a time. */
+  async function setUpCancel(context, delegateOptions, answerOptions = { cancellable: true }) {
+    const made = await setUpDelegate(context, { cancellable: true, ordering: 'none', ...delegateOptions });
+    const { worker, failures } = await made.worker();
+    const [started, signals, held] = [[], [], gate()];
+    async function answer({ n }, _sender, { signal }) {
+      started.push(n);
+      signals.push(signal);
+      if (n === 0) await Promise.race([held, sleep(2 ** 30, undefined, { signal, ref: false })]);
+      return { n };
+    }
+    await worker.answer(Ping, answer, { concurrency: 1, ...answerOptions }).start();
+    function abortable(n) {
+      const controller = new AbortController();
+      made.client.request(Ping, { n }, { signal: controller.signal }).catch(() => {});
+      return controller;
+    }
+    return { ...made, worker, failures, started, signals, held, abortable };
+  }
+
+  test('aborts on the worker if it runs, and never starts if it waits', async (context) => {
+    const { worker, failures, started, abortable, ping, edge } = await setUpCancel(context, {});
+    const [running, waiting, wanted] = [abortable(0), abortable(1), ping(2)];
+    await until(() => worker.stats().pending === 3);
+    waiting.abort();
+    await until(() => edge.server.stats().failed === 1);
+    running.abort();
+    expect([await wanted, started]).toMatchObject([{ n: 2 }, [0, 2]]);
+    expect(failures.map(({ code }) => code)).toEqual(['cancelled', 'cancelled']);
+    expect(edge.server.stats().failures).toEqual({ cancelled: 2 });
+  });
+
+  test('aborts when its connection is lost', async (context) => {
+    const { failures, started, abortable, client } = await setUpCancel(context, {});
+    abortable(0);
+    await until(() => started.length === 1);
+    client.destroy();
+    expect(await until(() => failures[0])).toMatchObject({ code: 'cancelled' });
+  });
+
+  test('aborts when the gateway times out', async (context) => {
+    const { failures, ping } = await setUpCancel(context, { timeoutMs: 100 });
+    expect([await ping(0), await until(() => failures[0])]).toMatchObject([{ code: 'timeout' }, { code: 'cancelled' }]);
+  });
+
+  test("runs on if the worker's handler is not cancellable", async (context) => {
+    const { worker, signals, held, abortable, ping, edge } = await setUpCancel(context, {}, {});
+    const running = abortable(0);
+    await until(() => signals.length === 1);
+    running.abort();
+    await until(() => edge.server.stats().failed === 1);
+    const next = ping(1);
+    await until(() => worker.stats().pending === 2);
+    held.open();
+    expect([await next, signals[0].aborted, worker.stats().handled]).toMatchObject([{ n: 1 }, false, 2]);
+  });
 });
 
 test('a busy worker refuses what it has no room for, by count and by bytes', async (context) => {
