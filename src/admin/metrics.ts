@@ -151,6 +151,7 @@ export function renderMetrics(snapshot: Snapshot): Promise<string> {
     counter('tagwire_workers_lost_total', 'Workers that ended without draining.', snapshot.lost.workers),
     counter('tagwire_lost_connections_total', 'Connections that lost workers had.', snapshot.lost.connections),
     counter('tagwire_lost_messages_total', 'Messages that lost workers had not finished.', snapshot.lost.messages),
+    counter('tagwire_fleet_dropped_total', 'Messages to other processes that were dropped.', snapshot.fleetDropped),
     counter('tagwire_nats_retries_total', "A NATS worker's further attempts.", snapshot.nats?.retries ?? []),
     gauge('tagwire_nats_partitions', 'Partitions that a NATS worker has.', snapshot.nats?.partitions.length ?? []),
     gauge('tagwire_ready', '1 until shutdown begins.', Number(snapshot.ready)),

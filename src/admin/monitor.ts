@@ -5,6 +5,8 @@ import type { Task } from '../dispatch/running.js';
 import { countsOf } from '../dispatch/stats.js';
 import { type Peer, WATCH, type Watched } from '../dispatch/watched.js';
 import { TagwireError } from '../errors.js';
+import { fleetsOf } from '../fleet/fleet.js';
+import type { Directory } from '../fleet/types.js';
 import type { MessageType } from '../schema/message-type.js';
 import { Connection, logFieldsOf, peerOf } from '../server/connection.js';
 import type { ServerCore } from '../server/core.js';
@@ -58,6 +60,8 @@ export class Monitor implements AdminBackend {
   /** A NATS worker has no core and no connections. */
   readonly #core: ServerCore | undefined;
   readonly #connections: Connections | undefined;
+  /** A server may join a fleet later, and a NATS worker is its own. */
+  readonly #fleets: () => readonly Directory[];
   readonly #samplers = new Map<string, Sampler>();
   readonly #failures = new FailureLog();
   readonly #tails = new Map<number, Tail>();
@@ -80,6 +84,7 @@ export class Monitor implements AdminBackend {
     const worker = (subject as { [WATCH]?(): Watched } | undefined)?.[WATCH]?.();
     this.#core = worker === undefined ? Server.coreOf(subject as Server) : undefined;
     this.#watched = worker ?? watchedOf(this.#core as ServerCore);
+    this.#fleets = () => (this.#core ? fleetsOf(this.#core) : [subject as Directory]);
     this.#connections = this.#core && new Connections(this.#core, idPrefix);
     const { dispatcher, observers } = this.#watched;
     if (monitored.has(dispatcher)) {
@@ -126,6 +131,7 @@ export class Monitor implements AdminBackend {
       recentFailures: this.#failures.list(),
       silentWorkers: [],
       lost: NO_LOSSES,
+      fleetDropped: this.#fleets().reduce((sum, { dropped }) => sum + dropped, 0),
       nats: natsStats?.() ?? null,
     };
   }

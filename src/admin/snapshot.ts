@@ -75,6 +75,8 @@ export interface Snapshot extends Omit<ServerStats, 'types'> {
   /** Those that have not answered the primary for `ms`. Their figures are that old. */
   silentWorkers: { worker: number; ms: number }[];
   lost: Losses;
+  /** Messages to other processes that were dropped, because NATS, the primary or a worker was away or too far behind. */
+  fleetDropped: number;
   /** Set for a NATS worker. */
   nats: { retries: number; partitions: number[] } | null;
 }

@@ -86,7 +86,7 @@ export function sumSnapshots(parts: readonly Snapshot[]): Snapshot {
     unknown: sumCounts(parts.map((part) => part.unknown)),
     eventLoopDelay: sumHistograms(parts.map((part) => part.eventLoopDelay)),
     recentFailures: mergeFailures(parts.flatMap((part) => part.recentFailures)),
-    ...sumFields(parts, 'blockedSeconds'),
+    ...sumFields(parts, 'blockedSeconds', 'fleetDropped'),
     blocks: parts
       .flatMap((part) => part.blocks)
       .sort((a, b) => b.time - a.time)

@@ -35,7 +35,7 @@ export class Primary {
   readonly broker: Broker;
   readonly #settings: PrimarySettings;
   readonly #workers = new Set<WorkerProcess>();
-  readonly #totals = new Totals(this.#workers);
+  readonly #totals = new Totals(this.#workers, () => this.broker.dropped);
   readonly #timers = new Set<NodeJS.Timeout>();
   #forks = 0;
   #admin: Admin | undefined = undefined;

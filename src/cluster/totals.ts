@@ -47,11 +47,13 @@ export class Totals implements AdminBackend {
   /** Cleared when shutdown starts, so that a balancer stops sending connections before any worker stops accepting. */
   ready = true;
   readonly #workers: ReadonlySet<WorkerProcess>;
+  readonly #droppedByPrimary: () => number;
   #endedTotals: WorkerReport = { stats: sumStats([]) };
   #lost = NO_LOSSES;
 
-  constructor(workers: ReadonlySet<WorkerProcess>) {
+  constructor(workers: ReadonlySet<WorkerProcess>, droppedByPrimary: () => number) {
     this.#workers = workers;
+    this.#droppedByPrimary = droppedByPrimary;
   }
 
   /** Keeps the counters of a worker that has ended. */
@@ -82,7 +84,8 @@ export class Totals implements AdminBackend {
     const sum = snapshotOf(await this.refresh());
     const silent = this.#serving().filter(({ silentMs }) => silentMs >= SILENT_MS);
     const silentWorkers = silent.map(({ number, silentMs }) => ({ worker: number, ms: silentMs }));
-    return { ...sum, ready: sum.ready && this.ready, silentWorkers, lost: this.#lost };
+    const fleetDropped = sum.fleetDropped + this.#droppedByPrimary();
+    return { ...sum, ready: sum.ready && this.ready, silentWorkers, fleetDropped, lost: this.#lost };
   }
 
   async connections(query: ConnectionQuery): Promise<ConnectionList> {

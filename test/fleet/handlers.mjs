@@ -24,6 +24,7 @@ export default (server, schema, fleet = localFleet(server)) => {
     count: (_connection, name) => fleet.group(name).count(),
     members: (_connection, name, ...names) => fleet.group(name).members(...names),
     setState: (connection, state) => Object.assign(connection.state, state),
+    drained: () => fleet.group('all').drained(),
     async flood(_connection, name, megabytes, waits) {
       const [group, data] = [fleet.group(name), Buffer.alloc(2 ** 19)];
       for (let left = 2 * megabytes; left > 0; left--)
