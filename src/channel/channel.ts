@@ -4,14 +4,17 @@ import { Queue } from './queue.js';
 import { BaseReceiver, type Receipt } from './receiver.js';
 import { type WaitOptions, type Withdraw, wait } from './wait.js';
 
-/** The sending side of a channel. */
+/** The sending side of a channel, Go's `chan<- T`. Only this side can close it. */
 export interface SendChannel<T> {
   readonly closed: boolean;
   /** Waits for room, or for a receiver. Rejects with `channel_closed` if the channel closes first. */
   send(value: T, options?: WaitOptions): Promise<void>;
   /** `false` when the channel is full. Throws `channel_closed` when it is closed. */
   trySend(value: T): boolean;
-  /** Receivers still get what is buffered. Closing twice does nothing. */
+  /**
+   * Receivers still get what is buffered, and then `done`. Waiting senders are rejected, and their values are not
+   * delivered. Closing twice does nothing.
+   */
   close(): void;
 }
 
@@ -25,7 +28,10 @@ function closedError(): TagwireError {
   return new TagwireError('channel_closed', 'the channel is closed; close it only once its senders have finished');
 }
 
-/** A bounded queue between tasks, with Go's meaning. With capacity 0, a send waits for its receiver. */
+/**
+ * A bounded queue between tasks, as in Go. With capacity 0, the default, a send waits for its receiver. Waiting senders
+ * and receivers are served in the order that they came, and each value goes to one receiver.
+ */
 export class Channel<T> extends BaseReceiver<T> implements SendChannel<T> {
   readonly capacity: number;
   readonly #buffer = new Queue<T>();

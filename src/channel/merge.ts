@@ -41,7 +41,10 @@ class Merged<T> extends BaseReceiver<T> {
   }
 }
 
-/** Fan-in: receives from the channels in turn, and is done when all are. It takes a value only when asked for one. */
+/**
+ * Fan-in: receives from the channels in turn, and is done when all are. It takes a value only when asked for one. It
+ * has no buffer and no task, so dropping it or cancelling a receive loses nothing.
+ */
 export function merge<Channels extends ReceiveChannel<unknown>[]>(
   ...channels: Channels
 ): ReceiveChannel<Channels[number] extends ReceiveChannel<infer T> ? T : never> {

@@ -4,8 +4,11 @@ import { type WaitOptions, type Withdraw, wait } from './wait.js';
 /** A value, or `done` once the channel is closed and empty: Go's `value, ok := <-channel`. */
 export type Receipt<T> = { value: T; done: false } | { value: undefined; done: true };
 
-/** The receiving side of a channel. Leaving a `for await` early closes nothing and takes nothing more. */
+/**
+ * The receiving side of a channel, Go's `<-chan T`. Leaving a `for await` early closes nothing and takes nothing more.
+ */
 export interface ReceiveChannel<T> extends AsyncIterable<T> {
+  /** Waits for a value. In a `Promise.race` it takes one even if it loses, so use `select` or a `signal` instead. */
   receive(options?: WaitOptions): Promise<Receipt<T>>;
   /** As `receive`, but `undefined` where that would wait. */
   tryReceive(): Receipt<T> | undefined;

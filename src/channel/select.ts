@@ -3,7 +3,10 @@ import { Channel, type SendChannel } from './channel.js';
 import { BaseReceiver, type Receipt, type ReceiveChannel } from './receiver.js';
 import { type WaitOptions, wait } from './wait.js';
 
-/** A channel to receive from, `{ channel, send }` to send, or `undefined` for a case that is switched off. */
+/**
+ * A channel to receive from, `{ channel, send }` to send, or `undefined` for a case that is switched off. A closed
+ * channel is always ready to receive from, and a send to one rejects with `channel_closed`.
+ */
 export type SelectCase = ReceiveChannel<unknown> | { channel: SendChannel<never>; send: unknown } | undefined;
 
 /** The case that ran, by its key, with the receipt if it received. */

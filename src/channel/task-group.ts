@@ -51,7 +51,10 @@ export class TaskGroup {
     });
   }
 
-  /** Waits until no task is running, then throws the first error. A task that throws the cancellation is no error. */
+  /**
+   * Waits until no task is running, then throws the first error, which appears nowhere else. A task that throws the
+   * cancellation has not failed, so check `signal.aborted` to tell a cancelled job from a finished one.
+   */
   async wait({ signal }: WaitOptions = {}): Promise<void> {
     signal?.throwIfAborted();
     if (this.#size > 0) {

@@ -1,6 +1,9 @@
 import { TagwireError } from '../errors.js';
 
-/** What every wait takes. An aborted wait rejects with the signal's reason, and has neither sent nor received. */
+/**
+ * What every wait takes. An aborted wait rejects with the signal's reason, and has neither sent nor received. If the
+ * value was handed over before the abort, the wait succeeds.
+ */
 export interface WaitOptions {
   signal?: AbortSignal | undefined;
 }

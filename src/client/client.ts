@@ -30,14 +30,20 @@ import type { Step } from './send-queue.js';
 import { ResultStream } from './stream.js';
 
 export interface CallOptions<Answer = Untyped> extends RequestOptions<Answer> {
-  /** With control frames: sees each reply as it comes, of any type, where a handler sends several. */
+  /**
+   * With control frames: sees each reply as it comes, of any type, where a handler sends several. The request resolves
+   * with the last, or with `undefined` if none came. Prefer `stream`, which has flow control.
+   */
   onReply?: ((message: Untyped) => void) | undefined;
 }
 
 export interface StreamOptions<Answer = Untyped> extends PendingOptions {
   /** The results' type, in place of the declared reply. */
   reply?: MessageType<Answer, never> | undefined;
-  /** How many results may be on their way or unread; 256. */
+  /**
+   * How many results may be in transit or unread; 256. The client grants credit after each half window, and each grant
+   * counts against the server's `maxMessagesPerSecond`.
+   */
   window?: number | undefined;
 }
 
@@ -83,7 +89,10 @@ export class Client {
     return this.#core.closed;
   }
 
-  /** Sends a plain frame. `false` means queued, so await `drained()`; or closed, and then that rejects. */
+  /**
+   * Sends a plain frame; writes are combined. `false` means queued, so await `drained()`; or closed, and then that
+   * rejects. In a browser it is `false` from 1 MiB unsent.
+   */
   send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>, options?: SendOptions): boolean {
     const core = this.#core;
     const header = headerOf(options, core.wire);
@@ -114,7 +123,12 @@ export class Client {
     return this.#pinned ? this.#pinned.output.drained() : this.#core.drained();
   }
 
-  /** Sends a message and awaits its reply, or for a type with none, that it was handled. A failure is a `StatusError`. */
+  /**
+   * Sends a message and awaits its reply, or for a type with none, that it was handled. A failure is a `StatusError`. A
+   * reply of another type rejects with `unexpected_reply`, and is in the error's `reply`. After an abort or a timeout
+   * the server still handles the message, unless its handler is `cancellable`. With `match`, the request is a plain
+   * frame. Replies are read ahead of the client's own handlers.
+   */
   request<Init, Answer>(
     type: MessageType<Untyped, Init>,
     message: NoInfer<Init>,
@@ -149,7 +163,11 @@ export class Client {
 
   /**
    * Sends a message, and gives the results of its stream as the loop takes them. Leaving the loop cancels it. It throws
-   * the server's `StatusError`, or `connection_lost`, and has no time limit unless given one.
+   * the server's `StatusError`, or `connection_lost`, and has no time limit unless given one. The call is sent at once,
+   * in order with other messages. A stream that is never read stays open, and holds a window of results.
+   *
+   * It also reads the replies of a handler that calls `context.reply`. Those ignore the window, so it throws
+   * `queue_full` if more than `limits.maxBufferedBytes` of them are unread.
    */
   stream<Init, Result>(
     type: MessageType<Untyped, Init>,
@@ -287,7 +305,8 @@ export class Client {
 
   /**
    * Sends what is queued, half-closes, and reads to the end. With `resend` it first awaits confirmation. After
-   * `timeoutMs` (30 s) it destroys the connection. It rejects only if a message is known not to have gone through.
+   * `timeoutMs` (30 s) it destroys the connection. It rejects only if a message is known not to have gone through. It
+   * waits for the client's handlers, so a handler must not await it.
    */
   async close(options: { timeoutMs?: number } = {}): Promise<void> {
     checkKeys(options, ['timeoutMs'], 'close');

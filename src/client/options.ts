@@ -10,22 +10,41 @@ import type { Client } from './client.js';
 
 export type { ClientTlsOptions };
 
+/**
+ * The wait starts again from `minDelayMs` after a connection that lasted a second, or that had messages confirmed. A
+ * connection that was `replaced` must have lasted twice `maxDelayMs`, so that two clients with one key slow down.
+ */
 export interface ReconnectOptions {
   /** The first wait, which doubles up to `maxDelayMs`; 100 ms and 5 s. Each is cut by up to half, at random. */
   minDelayMs?: number;
   maxDelayMs?: number;
   /** Failed dials in a row before the client closes for good; by default, it never does. */
   maxAttempts?: number;
-  /** Sees why a connection ended or a dial failed. `false` closes the client for good. */
+  /** Sees each lost connection, each failed dial, and what `onConnect` threw. `false` closes the client for good. */
   shouldRetry?: ((error: Error) => boolean) | undefined;
 }
 
+/**
+ * Any byte counts as a sign of life and no answer is awaited, so a backlog cannot delay a heartbeat. Time for which a
+ * side has paused reading, or was too busy to read, does not count as silence. Heartbeats start once `onConnect` has
+ * finished, and do not count as activity for the server's `idleTimeoutMs`.
+ *
+ * The server shortens the times to fit its `silenceTimeoutMs`. It lengthens the interval to at least 20 ms, and so that
+ * heartbeats use at most a quarter of `maxMessagesPerSecond`. If the server has no heartbeats, the client goes on
+ * without them, and warns once if `heartbeat` was set.
+ *
+ * With heartbeats, a client reads ahead of slow handlers, up to `limits.maxBufferedBytes`. Otherwise a heartbeat sent
+ * to a server that has closed would reset the connection, and destroy the unread frames.
+ */
 export interface HeartbeatOptions {
   /** How long either side may write nothing; 15 s. */
   intervalMs?: number;
   /** The silence that ends the connection; three intervals. */
   timeoutMs?: number;
-  /** Without control frames: sends the protocol's own ping, which the server must answer. */
+  /**
+   * Without control frames: sends the protocol's own ping, which the server must answer. It is called after an interval
+   * in which the client has not both written and read something.
+   */
   send?: ((client: Client) => unknown) | undefined;
 }
 
@@ -37,8 +56,15 @@ export interface ResendOptions {
 }
 
 export interface ClientOptions extends AddressOptions, WireOptions {
-  /** A `ws://` or `wss://` URL, in place of a host and port. A browser needs one, and it may be relative there. */
+  /**
+   * A `ws://` or `wss://` URL, in place of a host and port. A browser needs one, which may be relative to the page, and
+   * refuses `host`, `port`, `path`, `tls`, `keepAliveMs` and `startTls`.
+   */
   url?: string | URL | undefined;
+  /**
+   * `true` verifies the server against Node's authorities; give `ca` for your own. The certificate must name `host` or
+   * `servername`, which on a Unix socket is `localhost`.
+   */
   tls?: boolean | ClientTlsOptions | undefined;
   /** `false` sends no control frames, for a server that is not tagwire. Other layouts have none. */
   control?: boolean | undefined;
@@ -48,13 +74,16 @@ export interface ClientOptions extends AddressOptions, WireOptions {
   resend?: boolean | ResendOptions | undefined;
   /** Notice a connection that has gone silent. On by default with `resend`. */
   heartbeat?: boolean | HeartbeatOptions | undefined;
-  /** Awaited on each connection before other traffic: the place to log in. Use the client that it is given. */
+  /**
+   * Awaited on each connection before other traffic: the place to log in. Use the client that it is given. It may call
+   * `handle` or `channel` each time: the later handler replaces the earlier one, and keeps its options.
+   */
   onConnect?: ((client: Client) => unknown) | undefined;
   /** A connection has ended, and not by `close()`. */
   onDisconnect?: ((error: Error) => unknown) | undefined;
   /** Sees each received message that failed, and each frame that `resend` gave up on. */
   onFailure?: ((failure: Failure<Client>) => unknown) | undefined;
-  /** A pino logger. By default, warnings go to stderr. */
+  /** A pino logger. By default, warnings go to stderr, or in a browser to the console. */
   logger?: Logger | undefined;
   /** To connect, TLS and `onConnect` included; 10 s. */
   connectTimeoutMs?: number | undefined;

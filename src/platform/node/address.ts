@@ -3,13 +3,19 @@ import { checkMs, TagwireError } from '../../errors.js';
 export const DEFAULT_PORT = 9999;
 
 export interface AddressOptions {
-  /** Loopback by default. */
+  /** Loopback by default, in IPv4 and IPv6. To a server, `0.0.0.0` is every IPv4 address, and `::` every address. */
   host?: string | undefined;
   /** 9999 by default. A server picks a free one for 0. */
   port?: number | undefined;
-  /** A Unix socket or a Windows pipe, in place of a host and port. */
+  /**
+   * A Unix socket or a Windows pipe, in place of a host and port: at most 107 bytes, or 103 on macOS. A server removes
+   * the file at shutdown. Its peers have no `remoteAddress`, so `maxConnectionsPerIp` does not apply.
+   */
   path?: string | undefined;
-  /** How long a socket is silent before TCP asks whether its peer is still there; 30 s. `Infinity` is never. */
+  /**
+   * How long a socket is silent before TCP probes its peer, in whole seconds; 30 s. `Infinity` is never. TCP no-delay
+   * is always on.
+   */
   keepAliveMs?: number | undefined;
 }
 

@@ -6,7 +6,11 @@ import { isDeepStrictEqual } from 'node:util';
 import { ignore, peerError, TagwireError, toError } from '../../errors.js';
 import { checkAuthority } from './authority.js';
 
-/** Node's TLS options. A `ca` demands a client certificate that it has signed. */
+/**
+ * Node's TLS options. A `ca` demands a client certificate that it has signed, and any other peer is closed before
+ * `onConnect`. There is no optional mode, and an empty `ca` is refused. A context from an `SNICallback` has its own
+ * authorities, so give it the `ca` too.
+ */
 export type ServerTlsOptions = Omit<TlsOptions, 'requestCert' | 'rejectUnauthorized' | 'handshakeTimeout'>;
 
 const identities = new WeakMap<ServerTlsOptions, TlsIdentity>();
