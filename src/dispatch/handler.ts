@@ -62,8 +62,11 @@ export interface ChannelOptions {
   capacity?: number;
   /** At capacity, stop reading the sender (the default), or fail the message with `dropped`. */
   whenFull?: 'pause' | 'drop';
-  /** `'connection'` (the default) keeps each connection's order across types; `'none'` holds nothing back;
-   * `'immediate'` also goes ahead of the connection's waiting messages. */
+  /**
+   * `'connection'` (the default) keeps each connection's order across types, and `'none'` holds nothing back.
+   * `'immediate'` also goes ahead of up to 1 MiB of the connection's waiting messages, and so does its reply. It still
+   * waits while its own channel is full, during `onConnect`, and while its peer does not read.
+   */
   ordering?: 'connection' | 'none' | 'immediate';
   /** `false` keeps this type's failed messages out of the dead letters: for logins, say. */
   deadLetters?: boolean;
@@ -80,14 +83,21 @@ export interface HandlerOptions<Message = Untyped, C = unknown> extends Omit<Cha
     | ((message: Message, connection: C) => string | number | bigint | boolean | undefined);
   /** Fails a message whose handler runs longer. The task and the turn stay held until the handler settles. */
   timeoutMs?: number;
-  /** On a server: when the caller has gone, fail a message that has not started, and abort a running one's signal. */
+  /**
+   * On a server: when the caller has gone, fail a message that has not started, and abort a running one's signal. A
+   * peer that has only half-closed has not gone. A handler that then returns counts as handled. The server looks for a
+   * `Cancel` or a `Credit` behind up to 1 MiB of waiting messages.
+   */
   cancellable?: boolean;
 }
 
 export interface BatchOptions<Message = Untyped, C = unknown> extends Omit<HandlerOptions<Message, C>, 'cancellable'> {
   /** 500 by default. */
   maxSize?: number;
-  /** How long a batch may wait to fill. At 0, the default, it takes what has been read. */
+  /**
+   * How long a batch may wait to fill. At 0, the default, it takes what has been read. A full batch, a flush, a message
+   * of another type behind it, or shutdown ends the wait early.
+   */
   maxWaitMs?: number;
 }
 

@@ -72,7 +72,7 @@ export class Connection<State = Untyped> {
     throw new TagwireError('bad_option', "expected a connection: a handler's second argument, or one from server.find");
   }
 
-  /** Whether nothing more can be sent. */
+  /** Whether nothing more can be sent. A peer that has only half-closed is still open. */
   get closed(): boolean {
     return this.#link.closed;
   }
@@ -91,7 +91,10 @@ export class Connection<State = Untyped> {
     return this.#link.activity.statsOf(this.#link);
   }
 
-  /** Sends a message that answers nothing. `false` means queued, so await `drained()`; or closed, and not sent. */
+  /**
+   * Sends a message that answers nothing. `false` means queued, so await `drained()`; or closed, and not sent. Writes
+   * are combined, and go out at the end of the tick, or once a whole read has been handled.
+   */
   send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>, options?: SendOptions): boolean {
     return !this.#link.closed && this.#link.output.send(type, message, headerOf(options, this.#link.wire));
   }
@@ -101,7 +104,11 @@ export class Connection<State = Untyped> {
     return this.#link.output.drained();
   }
 
-  /** Sends a plain frame and awaits its answer, which is taken ahead of waiting messages. */
+  /**
+   * Sends a plain frame and awaits its answer, which is taken ahead of waiting messages. A frame that was read before
+   * the request is an ordinary message. Where answers are matched by order, a request that timed out keeps its place,
+   * so that its late answer reaches no other caller.
+   */
   request<Init, Answer>(
     type: MessageType<Untyped, Init>,
     message: NoInfer<Init>,
@@ -144,8 +151,10 @@ export class Connection<State = Untyped> {
   }
 
   /**
-   * Moves the connection to TLS. What is sent in this turn of the event loop, such as the handler's reply, still goes
-   * out in the clear. It resolves after the handshake; if that fails, the connection is closed.
+   * Moves the connection to TLS, and handles no message until that is done. What is sent in this turn of the event
+   * loop, such as the handler's reply, still goes out in the clear. If the handshake fails, or the peer sent more plain
+   * frames behind its request, the connection is closed as `tls_failed`. Pass the same options object each time, so
+   * that its certificate is loaded once.
    */
   startTls(options: ServerTlsOptions): Promise<void> {
     const started = this.#link.startTls(options);
@@ -155,8 +164,10 @@ export class Connection<State = Untyped> {
   }
 
   /**
-   * Lets running handlers reply, fails the messages that have not started, and half-closes. A client is told a
-   * `StatusError`; a string stays private, and shows as `closed`.
+   * Lets running handlers reply, for up to 5 s, fails the messages that have not started, half-closes, and discards
+   * further input. A peer that stays open is dropped 0.8 s after it has been sent everything. A client is told a
+   * `StatusError`; a string stays private, and shows as `closed`. With a `StatusError` or `final`, a peer that has sent
+   * nothing yet has a second to send its first frame, so that it can be told.
    */
   close(reason: string | StatusError = 'closed', options: CloseOptions = {}): void {
     checkKeys(options, ['final'], 'close');

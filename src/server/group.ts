@@ -7,11 +7,14 @@ import type { Registry } from './registry.js';
 export interface BroadcastOptions {
   /** A connection to leave out, such as the sender. */
   except?: Connection | undefined;
-  /** Leave out the connections that have more than this unsent: for state that the next broadcast replaces. */
+  /**
+   * Leave out the connections that have more than this unsent, beyond what the kernel has buffered: for state that the
+   * next broadcast replaces.
+   */
   skipAboveBytes?: number | undefined;
 }
 
-/** A named set of a server's connections. A connection leaves its groups when it closes. */
+/** A named set of a server's connections. A connection leaves its groups when it closes, before `onClose`. */
 export class Group<State = Untyped> implements Iterable<Connection<State>> {
   readonly name: string;
   readonly #registry: Registry;

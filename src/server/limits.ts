@@ -3,7 +3,11 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import { checkCount, checkKeys, checkMs } from '../errors.js';
 
-/** What a server will put up with. `Infinity` switches a limit off. */
+/**
+ * What a server will put up with. `Infinity` switches a limit off. One sweep over all connections checks the time
+ * limits, which are met within about a quarter of the shortest one, or two seconds. A connection counts against the
+ * limits until its last handler has returned.
+ */
 export interface Limits {
   /** The largest payload; 4 MiB. A header that announces more closes its connection. */
   maxFrameBytes: number;
@@ -11,19 +15,28 @@ export interface Limits {
   maxDecodedObjects: number;
   /** To finish a frame once it has started; 30 s. */
   frameTimeoutMs: number;
-  /** For the PROXY header with TLS, and again for `onConnect`; 10 s. */
+  /**
+   * For the PROXY header, TLS and a WebSocket's upgrade together, and again for `onConnect`; 10 s. The peer counts
+   * against `maxConnections` meanwhile.
+   */
   handshakeTimeoutMs: number;
-  /** With nothing received and nothing being handled; off. */
+  /** With nothing received and nothing being handled; off. Heartbeats and a stream's results are not activity. */
   idleTimeoutMs: number;
   /** With no byte received, whatever is being handled; off. */
   silenceTimeoutMs: number;
-  /** To call `connection.claim`; off. */
+  /** To call `connection.claim`, without the wait for the first message's handler; off. */
   claimTimeoutMs: number;
-  /** Read and unfinished, over all connections; 256 MiB. Past it, reading pauses. */
+  /**
+   * Read and unfinished, over all connections; 256 MiB. Past it, reading pauses. It counts whole read buffers, and
+   * decoded objects, lists and strings. Waiting frames stay undecoded while it is full. A further quarter, of at least
+   * 256 KiB, lets a type with nothing running, or a connection's only small message, go ahead.
+   */
   maxBufferedBytes: number;
-  /** Unsent to one peer; 8 MiB. */
+  /** Unsent to one peer; 8 MiB. From 512 KiB on, that peer's own messages wait, and `send` returns `false`. */
   maxWriteBytes: number;
-  /** Unsent to all peers; 256 MiB. Past it, the largest backlog is closed. */
+  /**
+   * Unsent to all peers; 256 MiB. Past it, the largest backlog is closed. A broadcast of 16 KiB or more counts once.
+   */
   maxTotalWriteBytes: number;
   /** With bytes unsent and none taken by the socket; 30 s. */
   writeTimeoutMs: number;
@@ -33,7 +46,10 @@ export interface Limits {
   maxConnectionsPerIp: number;
   /** For each connection, with a burst of one second's worth; off. Past it, reading pauses. */
   maxMessagesPerSecond: number;
-  /** Open on one connection; 100. */
+  /**
+   * Open on one connection; 100. A cancelled stream counts until its generator has finished. A call also fails with
+   * `too_many_streams` once all streams hold half of `maxBufferedBytes`, and its connection's hold 64 KiB more.
+   */
   maxStreams: number;
 }
 

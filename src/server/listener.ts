@@ -13,6 +13,11 @@ import { shakeHands } from './handshake.js';
 import { withoutMapping } from './proxy-header.js';
 import { originsOf, Upgrader } from './websocket.js';
 
+/**
+ * The URL's path and query are ignored, and `tls` makes the listener `wss://`. A WebSocket message is held until it is
+ * whole. A listener's unfinished messages may take `maxBufferedBytes` together, beside the server's own budget; past
+ * that, the connection with the largest is closed as `frame_too_large`.
+ */
 export interface WebSocketOptions {
   /** The pages that may connect, such as `https://app.example`; `*` is any. A request with no Origin is admitted. */
   origins: readonly string[];
@@ -20,7 +25,11 @@ export interface WebSocketOptions {
 
 export interface ListenOptions extends AddressOptions, WireOptions {
   tls?: ServerTlsOptions | undefined;
-  /** Demand a PROXY header, version 1 or 2. Whoever can reach the port can then claim any address. */
+  /**
+   * Demand a PROXY header, version 1 or 2. Whoever can reach the port can then claim any address. A header with no
+   * address (`LOCAL`, `UNKNOWN`) leaves the balancer's own. Version 2's extra fields are skipped, and its checksum is
+   * not checked.
+   */
   proxyProtocol?: boolean | undefined;
   /** Take WebSockets in place of plain sockets. It needs the `ws` package. */
   websocket?: WebSocketOptions | undefined;

@@ -8,13 +8,23 @@ import type { Limits } from './limits.js';
 export interface ServerOptions<State = Record<string, unknown>> {
   /** Makes each connection's `state`. */
   state?: () => State;
-  /** Runs before each message is decoded. Only `true` admits; sixteen refusals close the connection. */
+  /**
+   * Runs before each message is decoded, for every kind of consumer. Only `true` admits, and a thrown `StatusError`
+   * refuses with its own code. Sixteen refusals close the connection.
+   */
   guard?: (type: MessageType, connection: Connection<NoInfer<State>>) => boolean;
-  /** Runs after each message is decoded, for every kind of consumer. A throw fails that message alone, as `invalid`. */
+  /**
+   * Runs after each message is decoded, for every kind of consumer. A throw fails that message alone, as `invalid` or
+   * with a `StatusError`'s own code.
+   */
   validate?: (message: Untyped, type: MessageType, connection: Connection<NoInfer<State>>) => void;
   /** Awaited before the connection's first message. If it throws, the connection is closed. */
   onConnect?: (connection: Connection<NoInfer<State>>) => void;
-  /** Runs just before this side half-closes, whoever closes. It may return `reply(...)` as the last frame. */
+  /**
+   * Runs once, after running handlers have replied and before this side half-closes, whoever closes. It may return
+   * `reply(...)` as the last frame, but not in a promise. It does not run for a connection that is dropped at once: one
+   * that is reset, destroyed or silent, or that does not read.
+   */
   onClosing?: (connection: Connection<NoInfer<State>>, reason: CloseReason | (string & {})) => unknown;
   /** Runs once, after the connection's last handler. `error` has the details where something went wrong. */
   onClose?: (connection: Connection<NoInfer<State>>, reason: CloseReason | (string & {}), error?: Error) => void;

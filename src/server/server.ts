@@ -32,7 +32,7 @@ export interface AttachOptions extends WireOptions {
 
 export interface ServerStats extends Counts {
   connections: number;
-  /** How many connections have ended, by reason. */
+  /** How many connections have ended, by reason. Past 64 reasons, or codes in `failures`, the rest are `other`. */
   closes: Record<string, number>;
   /** What counts against `maxBufferedBytes`, and against `maxTotalWriteBytes`. */
   bufferedBytes: number;
@@ -76,7 +76,9 @@ export class Server<State = Untyped> {
 
   /**
    * Answers each message of a type with a stream of its declared reply, or of `reply(...)`s. The handler is asked for
-   * results only as its caller takes them. A stream counts as handled once it has started, and holds nothing back.
+   * results only as its caller takes them. A stream counts as handled once it has started, and holds nothing back. Its
+   * message passes the guard, `validate` and middleware. A throw is logged and reaches `onFailure`, but is not a dead
+   * letter. A plain frame gets its results as plain frames that echo its header.
    */
   stream<Message, AnswerInit>(
     type: MessageType<Message, never, unknown, AnswerInit>,
@@ -90,7 +92,10 @@ export class Server<State = Untyped> {
     return this;
   }
 
-  /** Handles a type's messages many at a time. They are confirmed and answered once the handler has resolved. */
+  /**
+   * Handles a type's messages many at a time. They are confirmed and answered once the handler has resolved. A
+   * connection's consecutive messages of the type join one batch, and are never in two batches at once.
+   */
   handleBatch<Message>(
     type: MessageType<Message, never>,
     handler: BatchHandler<NoInfer<Message>, Connection<State>>,
@@ -108,7 +113,10 @@ export class Server<State = Untyped> {
     return this.#core.dispatcher.channel(type as MessageType, options);
   }
 
-  /** Wraps every handler of `handle`, earlier and later ones. Batches and channels pass by, so authorise in `guard`. */
+  /**
+   * Wraps every handler of `handle` and the start of every stream, earlier and later ones. The first middleware is the
+   * outermost. Batches and channels bypass it, so authorise in `guard`.
+   */
   use(middleware: Middleware<Connection<State>>): this {
     this.#core.dispatcher.use(middleware);
     return this;
@@ -162,9 +170,10 @@ export class Server<State = Untyped> {
   }
 
   /**
-   * Stops accepting, finishes what has been read, and closes every connection. What has not finished by `timeoutMs`
-   * (10 s) fails with `shutdown`, and is counted as abandoned. With `spreadMs`, it first closes the connections
-   * evenly over that time, and serves the rest meanwhile. A second call gives the first one's result.
+   * Stops accepting, finishes what has been read, and closes every connection. What has not finished by `timeoutMs` (10
+   * s) fails with `shutdown`, and is counted as abandoned. With `spreadMs`, it first closes the connections evenly over
+   * that time, and serves the rest meanwhile. A second call gives the first one's result. An idle peer delays it by a
+   * second at most.
    */
   async shutdown(options: { timeoutMs?: number; spreadMs?: number } = {}): Promise<ShutdownResult> {
     checkKeys(options, ['timeoutMs', 'spreadMs'], 'shutdown');

@@ -5,7 +5,10 @@ import type { Timer } from '../platform/types.js';
 import type { ServerCore } from './core.js';
 
 export interface ShutdownResult {
-  /** How many messages had not finished at the deadline. */
+  /**
+   * How many messages had not finished at the deadline. They reach `onFailure` for 0.3 s, and are then only counted.
+   * After 0.6 s the remaining bytes are dropped uncounted. The log says how many of each.
+   */
   abandoned: number;
   /** How many failures may be missing from the dead letters, for want of time or room. Left out if none are. */
   unstored?: number;
