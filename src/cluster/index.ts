@@ -32,8 +32,16 @@ export interface ClusterPrimary {
   /** The first TCP port that the workers listen on. */
   readonly port: number | undefined;
   readonly adminPort: number | undefined;
-  /** How many messages between workers it did not pass on, because the receiver was too far behind. */
+  /**
+   * How many messages between workers it did not pass on, because the receiver was too far behind. Pushes are dropped
+   * from 16 MiB unread by a worker, and requests and answers from 24 MiB, with a warning.
+   */
   readonly dropped: number;
+  /**
+   * Sums over the workers, which never fall. The primary asks every second, and a worker that crashed or takes over 500
+   * ms counts as it last reported. What a crashed worker had pending stays in `received` alone. The admin server's CPU
+   * and memory leave out the primary.
+   */
   stats(): Promise<ClusterStats>;
   /** Drains every worker, and kills any that is left two seconds after `spreadMs` and `timeoutMs` (10 s). */
   shutdown(options?: ShutdownOptions): Promise<Outcome>;
@@ -53,8 +61,16 @@ let started = false;
 
 /**
  * Runs this program again in each of several worker processes, where it calls `start` with the worker's number, from 1,
- * and the verbs that reach every worker's connections. It resolves in a worker once `start` has, and in the primary once every worker is ready; so the code after it runs in
- * every process. If a worker cannot start, it rejects in the primary with that worker's error.
+ * and the `Fleet` of all workers. It resolves in a worker once `start` has, and in the primary once every worker is
+ * ready, so the code after it runs in every process.
+ *
+ * - Worker 1 starts first. If any cannot start, the others stop, and the primary rejects with that worker's error.
+ * - A worker that exits is replaced under the same number after 100 ms. The wait doubles, up to 10 s, while
+ *   replacements last less than 10 s. While no worker is left, the port is closed, and port 0 then gets a new number.
+ * - A worker exits once it has drained and its `close` has finished, whatever is still open.
+ * - The primary passes on each worker's stdout and stderr in whole lines of up to 64 MiB, so lines never interleave.
+ *   Workers have no stdin and no terminal.
+ * - On Windows, the system chooses each connection's worker, and less evenly.
  */
 export async function startCluster(
   start: (worker: number, cluster: Fleet) => Started | Promise<Started>,

@@ -5,7 +5,10 @@ import type { Connection } from '../server/connection.js';
 
 /** A connection that may be in any process, or gone. */
 export interface Recipient {
-  /** Pushes a message, at most once. `false` means queued, so await `drained()`; or dropped, and counted. */
+  /**
+   * Pushes a message, at most once. `false` means queued, so await `drained()`; or dropped, and counted. It is `false`
+   * from 1 MiB of backlog on. One message may have 16 MiB between a cluster's workers, and `max_payload` on NATS.
+   */
   send<Init>(type: MessageType<Untyped, Init>, message: NoInfer<Init>): boolean;
   /** Resolves once NATS or the primary has taken this process's pushes, or is away. */
   drained(): Promise<void>;
@@ -27,13 +30,24 @@ export interface RemoteRequestOptions<Answer = Untyped> {
   signal?: AbortSignal | undefined;
   /** The answer's type, in place of the declared reply. */
   reply?: MessageType<Answer, never> | undefined;
-  /** Picks the answer by the values of its fields, in place of its order. A function cannot go to another process. */
+  /**
+   * Picks the answer by the values of its fields, in place of its order. A function cannot go to another process. The
+   * holder's server decodes the answer, so it needs that type in its schema.
+   */
   match?: Partial<Answer> | undefined;
 }
 
-/** Whichever connection holds a key at the time of each call. */
+/**
+ * Whichever connection holds a key at the time of each call. One process's pushes arrive in the order sent. `request`
+ * and `close` first find the holder, so a push that is sent without awaiting them may overtake them. A holder whose
+ * process has died is not connected at once, and its open requests time out. One whose process is silent is not
+ * connected after 2 s.
+ */
 export interface RemoteConnection extends Recipient {
-  /** As a connection's `request`. It rejects with `not_connected` if nobody holds the key. */
+  /**
+   * As a connection's `request`. It rejects with `not_connected` if nobody holds the key. It rejects with `queue_full`
+   * if the holder's process has 65,536 such requests open.
+   */
   request<Init, Answer>(
     type: MessageType<Untyped, Init>,
     message: NoInfer<Init>,
@@ -57,13 +71,19 @@ export interface RemoteMember<Name extends string = never> {
 /** The members of one group name in every process. A connection joins with its own server's `group(name).add`. */
 export interface RemoteGroup extends Pick<Recipient, 'drained'> {
   readonly name: string;
-  /** As `send`, to each member. The options mean what they do on a server. */
+  /**
+   * As `send`, to each member. The options mean what they do on a server. Members in different processes may see two
+   * senders' broadcasts in different orders.
+   */
   broadcast<Init>(
     type: MessageType<Untyped, Init>,
     message: NoInfer<Init>,
     options?: { except?: Connection | Sender | undefined; skipAboveBytes?: number | undefined },
   ): boolean;
-  /** Asks every process. One that does not answer in two seconds is left out. */
+  /**
+   * Asks every process. One that does not answer in two seconds is left out. On NATS, it is slow for up to 4 s after a
+   * gateway has died.
+   */
   count(): Promise<number>;
   /** Each member's key, and the named properties of its `state` as JSON carries them. It asks as `count` does. */
   members<Name extends string = never>(...names: Name[]): Promise<RemoteMember<Name>[]>;
@@ -73,7 +93,11 @@ export interface RemoteGroup extends Pick<Recipient, 'drained'> {
 export interface Directory {
   find(key: string): RemoteConnection;
   group(name: string): RemoteGroup;
-  /** How many messages this process did not send, because NATS or the primary was away or too far behind. */
+  /**
+   * How many messages this process did not send, because NATS or the primary was away or too far behind. Pushes are
+   * dropped from 64 MiB of backlog, and requests and answers from 80 MiB, with a warning. The news that a key has been
+   * lost is never dropped.
+   */
   readonly dropped: number;
 }
 
@@ -88,7 +112,11 @@ export interface FleetClaimOptions {
 export interface Fleet extends Directory {
   /**
    * As `connection.claim`, over all processes. `false` means that the connection has closed, or was replaced by a later
-   * claim. It rejects with the `StatusError` `unavailable` if the claim could not be recorded.
+   * claim. It rejects with the `StatusError` `unavailable` if the claim could not be recorded. The connection then
+   * stays open without the key, and the previous holder may still be closed. A key has up to 1,024 characters.
+   *
+   * The primary, or a key-value bucket in NATS, puts all claims in one order, and the latest wins. Holding a key is a
+   * subscription, which costs no traffic and ends with its process.
    */
   claim(connection: Connection, key: string, options?: FleetClaimOptions): Promise<boolean>;
 }

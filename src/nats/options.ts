@@ -6,7 +6,14 @@ import { checkAuthority } from '../platform/node/authority.js';
 import type { Untyped } from '../schema/message-type.js';
 import type { Sender } from './types.js';
 
-/** How a missing stream is made. A setting that is given must match an existing stream, which is never changed. */
+/**
+ * How a missing stream is made. A setting that is given must match an existing stream, which is never changed. A
+ * setting that is left out takes the existing value. An existing `max_age` that was not asked for gets a warning.
+ *
+ * In an account with `max_bytes_required`, a stream with no size gets one, with a warning: 1 GiB for messages, 256 MiB
+ * for claims, 64 MiB for dead letters and 8 MiB for trials. It gets less where that is over an eighth of the account's
+ * storage, or over its limit for one stream.
+ */
 export interface StreamOptions {
   /** The most workers that can share the work; 16. */
   partitions?: number | undefined;
@@ -14,10 +21,11 @@ export interface StreamOptions {
   replicas?: number | undefined;
   /** `'workqueue'` (the default) deletes a message once it is handled; `'limits'` keeps it until `maxAgeMs`. */
   retention?: 'workqueue' | 'limits' | undefined;
+  /** `'file'` by default. */
   storage?: 'file' | 'memory' | undefined;
   /** Older messages are deleted, handled or not. Off by default. */
   maxAgeMs?: number | undefined;
-  /** A full stream pauses senders. Off by default. */
+  /** A full stream pauses senders: with `'limits'` retention, until `maxAgeMs` makes room. Off by default. */
   maxBytes?: number | undefined;
   /** How long NATS remembers a message's id, so that a gateway's retry is not stored twice; 2 minutes. */
   duplicateWindowMs?: number | undefined;
@@ -45,32 +53,62 @@ export interface NatsOptions {
   domain?: string | undefined;
   /** Starts the subjects on which this process gets answers; `_INBOX`. */
   inboxPrefix?: string | undefined;
-  /** Sends a push to a key only to the gateway that holds the key. A gateway of version 0.1.0 would miss it. */
+  /**
+   * Sends a push to a key only to the gateway that holds the key. A gateway of version 0.1.0 would miss it. The push
+   * reaches any key from `gateway.claim`, but one from `connection.claim` only if its gateway has this option too.
+   * Every gateway reads every broadcast in either case.
+   */
   directPushes?: boolean | undefined;
   stream?: StreamOptions | undefined;
 }
 
-/** `ordering` chooses the partition, and so what workers keep in order. The rest is as for `handleBatch`. */
+/**
+ * `ordering` chooses the partition, and so what workers keep in order. The rest is as for `handleBatch`, with other
+ * defaults: 8 batches at a time (`concurrency`) of 1,000 messages (`maxSize`), and a `capacity` of 4,096.
+ */
 export type ForwardOptions<Message = Untyped, C = unknown> = Omit<BatchOptions<Message, C>, 'timeoutMs' | 'maxWaitMs'>;
 
-/** As for `handle`. `timeoutMs` is how long the gateway waits for a worker's answer; 10 s. */
+/**
+ * As for `handle`. `timeoutMs` is how long the gateway waits for a worker's answer; 10 s. `concurrency` is 1,024 by
+ * default.
+ */
 export type DelegateOptions<Message = Untyped, C = unknown> = Omit<HandlerOptions<Message, C>, 'cancellable'>;
 
-/** As for `handle`. A request that finds `capacity` others waiting fails as `dropped`. */
+/** As for `handle`. A request that finds `capacity` others waiting, or `maxBufferedBytes` used, fails as `dropped`. */
 export type AnswerOptions = Pick<HandlerOptions, 'concurrency' | 'capacity' | 'timeoutMs'>;
 
 export interface WorkerOptions extends NatsOptions {
-  /** How often a handler may fail on one message, or workers die holding it, before it is a dead letter; 5. */
+  /**
+   * How often a handler may fail on one message, or workers die holding it, before it is a dead letter; 5. NATS cannot
+   * tell which message crashed a worker, so on its `maxAttempts`th delivery (its second, if this is 1) a message runs
+   * alone. If the worker dies again, the message fails as `too_many_deliveries`. The stream `tagwire-trials` records
+   * these runs for an hour, or for the server's limit on `duplicate_window` if that is shorter; keep that limit well
+   * above `ackWaitMs`.
+   */
   maxAttempts?: number | undefined;
   /** The wait before the second attempt; 1 s. It doubles, up to a minute. */
   retryDelayMs?: number | undefined;
-  /** How long NATS waits for a silent worker before its messages go to another; 15 s. Must match existing consumers. */
+  /**
+   * How long NATS waits for a silent worker before its messages go to another; 15 s. Must match existing consumers. A
+   * message that NATS counts as unacknowledged, but that no worker holds and NATS has not delivered in three times this
+   * long, is taken to be deleted. Its partition then goes on, with a warning.
+   */
   ackWaitMs?: number | undefined;
-  /** The most unfinished messages of one partition; 512. Must match existing consumers. */
+  /**
+   * The most unfinished messages of one partition; 512. Must match existing consumers. One key can fill them, and a
+   * batch then stops waiting for more.
+   */
   maxPending?: number | undefined;
-  /** Limits for the stream of dead letters, which has none by default. Must match an existing stream. */
+  /**
+   * Limits for the stream of dead letters, which has none by default. Must match an existing stream. While that stream
+   * is full, failed messages stay unacknowledged.
+   */
   deadLetters?: Pick<StreamOptions, 'maxAgeMs' | 'maxBytes'> | undefined;
-  /** As for a server: 256 MiB and 250,000. */
+  /**
+   * As for a server: 256 MiB and 250,000. Past `maxBufferedBytes`, it fetches only a dead worker's messages, up to
+   * `maxPending`. It asks NATS for at most 32 MiB at a time, plus one larger message, and keeps within a consumer's
+   * `max_batch`, `max_bytes` and `max_expires`.
+   */
   limits?: { maxBufferedBytes?: number; maxDecodedObjects?: number } | undefined;
   /** Sees each message that this worker gives up, and with the code `shutdown` each that it hands back. */
   onFailure?: ((failure: Failure<Sender>) => unknown) | undefined;

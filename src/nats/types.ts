@@ -11,7 +11,12 @@ export type { Sender };
 
 /** A server's link to NATS. Make one with `connectGateway`. */
 export interface Gateway<State = Untyped> extends Fleet {
-  /** Becomes the type's consumer on the server. A message is handled once JetStream has stored it. */
+  /**
+   * Becomes the type's consumer on the server. A message is handled once JetStream has stored it. A request for it
+   * resolves with nothing, or fails with `unexpected_reply` if its type declares a reply. A message fails as
+   * `too_large_for_nats` past its stream's limits, or NATS's `max_payload` less about 1.2 KiB for headers. A layout's
+   * extra header fields are not stored.
+   */
   forward<Message>(
     type: MessageType<Message, never>,
     options?: ForwardOptions<NoInfer<Message>, Connection<State>>,
@@ -21,7 +26,7 @@ export interface Gateway<State = Untyped> extends Fleet {
     type: MessageType<Message, never>,
     options?: DelegateOptions<NoInfer<Message>, Connection<State>>,
   ): this;
-  /** Shuts the server down, as `server.shutdown` does, and then leaves NATS. */
+  /** Shuts the server down, as `server.shutdown` does, and then leaves NATS. That takes up to 2 s if NATS is silent. */
   shutdown(options?: { timeoutMs?: number; spreadMs?: number }): Promise<{ abandoned: number }>;
 }
 
@@ -76,7 +81,13 @@ type NoReply<Result, AnswerInit> = 0 extends 1 & Result
 
 /** Runs handlers on what gateways have stored. Make one with `connectWorker`, add handlers, then `start`. */
 export interface Worker extends Directory {
-  /** Handles each message of a type, at least once. The message is acknowledged when the handler has finished. */
+  /**
+   * Handles each message of a type, at least once. The message is acknowledged when the handler has finished.
+   * `ordering` follows the gateway's, unless `'none'` relaxes it. A key holds across workers only if the gateway
+   * forwards by the same key, and a warning says when it does not. `timeoutMs` applies to each attempt, and an overdue
+   * handler is still awaited. There is no `channel` and no `whenFull: 'drop'`, which would acknowledge what was not
+   * handled.
+   */
   handle<Message, AnswerInit, Result>(
     type: MessageType<Message, never, unknown, AnswerInit>,
     handler: WorkerHandler<NoInfer<Message>, Result> & NoReply<Result, NoInfer<AnswerInit>>,
@@ -97,10 +108,16 @@ export interface Worker extends Directory {
   use(middleware: (next: WorkerHandler<Untyped>, type: MessageType) => WorkerHandler<Untyped>): this;
   /** Starts answering. With a `handle` or `handleBatch`, it also creates the consumers and shares the partitions. */
   start(): Promise<void>;
-  /** Moves the dead letters back into the stream, behind what is there, and returns how many. It needs no `start`. */
+  /**
+   * Moves the dead letters back into the stream, behind what is there, and returns how many. It needs no `start`. They
+   * keep their ids and senders. If their stream has `deny_delete`, it moves none and fails.
+   */
   replayDeadLetters(): Promise<number>;
   /** As a server's. A message counts as failed once it is given up, however many attempts that took. */
   stats(): Counts & { types: Record<string, TypeStats>; retries: number; partitions: number[] };
-  /** Finishes what it has taken. What has not finished by `timeoutMs` (10 s) goes back to NATS, and is counted. */
+  /**
+   * Finishes what it has taken. What has not finished by `timeoutMs` (10 s) goes back to NATS, and is counted. If NATS
+   * is silent, leaving it takes up to 3 s more.
+   */
   shutdown(options?: { timeoutMs?: number }): Promise<{ abandoned: number }>;
 }
