@@ -1,4 +1,4 @@
-// Plays the scenarios to a client, through a driver that takes commands on stdin. docs/languages.md describes them.
+// Plays the scenarios to a client, through a driver that takes commands on stdin. README.md describes them.
 import { spawn } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { createInterface } from 'node:readline';
