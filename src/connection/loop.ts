@@ -207,7 +207,6 @@ export class Loop implements Runnable {
    */
   #defer(): boolean {
     const inbox = this.#inbox;
-    if (this.#backlog !== undefined) return false;
     if (inbox.awaitsHandler ? this.#input.buffered === 0 : inbox.isPausedBy(ORDER) === false) return false;
     if (this.#willLookAhead === false) this.#lookAheadLater();
     return true;
