@@ -3,7 +3,7 @@ import { Command, CommanderError, Option } from 'commander';
 import { toError } from '../errors.js';
 import { COMMANDS, type CommandModule, type CommandSpec } from './commands/index.js';
 import { merge, readConfig } from './options/config.js';
-import { GROUPS, type Name, SETTINGS, type Setting, type Settings } from './options/settings.js';
+import { GROUPS, SETTINGS, type Setting, type SettingName, type Settings } from './options/settings.js';
 import { exit, say } from './output/terminal.js';
 import { exitCodeOf, usage } from './usage.js';
 
@@ -12,10 +12,10 @@ const require = createRequire(import.meta.url);
 
 const examplesOf = (lines: readonly string[]): string => `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
 
-function optionOf(name: Name): Option {
+function optionOf(name: SettingName): Option {
   const { flag, help, kind } = SETTINGS[name] as Setting;
   const option = new Option(flag, help);
-  const group = Object.entries(GROUPS).find(([, names]) => (names as Name[]).includes(name));
+  const group = Object.entries(GROUPS).find(([, names]) => (names as SettingName[]).includes(name));
   if (group) option.helpGroup(`${group[0]}:`);
   if (kind.parse === undefined) return option;
   return option.argParser((text, earlier) => {

@@ -28,7 +28,7 @@ export type DecodeFunction = (
 ) => unknown;
 
 /** The source that reads what follows one tag. */
-interface Case {
+interface TagCase {
   readonly tag: number;
   readonly body: string;
 }
@@ -96,7 +96,7 @@ export const decoderOf = createCompiler<DecodeFunction>(runtime, (shape, scope) 
 });
 
 /** Reads a field if it comes next, in the form that its schema writes. */
-function emitExpected({ rule, packed }: FieldShape, cases: Case[]): string {
+function emitExpected({ rule, packed }: FieldShape, cases: TagCase[]): string {
   const { tag, body } = cases[packed ? cases.length - 1 : 0];
   const bytes = varintBytes(tag >>> 0);
   const comes = bytes.map((byte, at) => `p + ${at} < e && b[p + ${at}] === ${byte}`).join(' && ');
@@ -107,9 +107,9 @@ function emitExpected({ rule, packed }: FieldShape, cases: Case[]): string {
 }
 
 /** A list of numbers has two cases, of which the second is packed. */
-function casesOf(field: FieldShape, local: string, scope: Scope): Case[] {
+function casesOf(field: FieldShape, local: string, scope: Scope): TagCase[] {
   const { type, number, rule } = field;
-  const on = (wireType: number, body: string): Case[] => [{ tag: (number << 3) | wireType, body: `let x; ${body}` }];
+  const on = (wireType: number, body: string): TagCase[] => [{ tag: (number << 3) | wireType, body: `let x; ${body}` }];
   /** A number that a closed enum lacks is an unknown field. */
   const store = (statement: string, otherwise = 'keep(unknown, b, start, p)'): string =>
     field.closed ? `if (${isMember(field.closed, scope)}) ${statement} else unknown = ${otherwise};` : statement;
@@ -142,7 +142,7 @@ function casesOf(field: FieldShape, local: string, scope: Scope): Case[] {
   return on(wireTypeOf(field), emitValue(field, earlier, scope) + store(choose));
 }
 
-function extensionCase(number: number): Case {
+function extensionCase(number: number): TagCase {
   const body = `${READ_LENGTH} string(b, v, p, n, true); p += n; unknown = keep(unknown, b, start, p);`;
   return { tag: (number << 3) | 2, body };
 }

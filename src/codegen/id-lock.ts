@@ -11,7 +11,7 @@ import { readText, shown } from './files.js';
 
 const VERSION = 1;
 
-interface Entry {
+interface LockEntry {
   readonly id: number;
   readonly message: string;
   /** Left out in the file when the entry holds both ways. */
@@ -36,13 +36,13 @@ export async function nextLock(
   const breaks = new Set<string>();
   const [toServer, toClient] = DIRECTIONS.map((direction) => {
     const before = locked.filter((entry) => (entry.direction ?? direction) === direction);
-    const now = [...ids].flatMap(([message, { [direction]: id }]): Entry[] =>
+    const now = [...ids].flatMap(([message, { [direction]: id }]): LockEntry[] =>
       id === undefined ? [] : [{ id, message }],
     );
     for (const problem of compare(before, now, messages)) breaks.add(problem);
     const used = new Set(now.map(({ id }) => id));
     const free = before.filter((old) => !used.has(old.id));
-    return [...now, ...free.map(({ id, message }): Entry => ({ id, message, retired: true }))];
+    return [...now, ...free.map(({ id, message }): LockEntry => ({ id, message, retired: true }))];
   });
   if (breaks.size > 0 && accept !== true) {
     throw new TagwireError(
@@ -52,26 +52,28 @@ export async function nextLock(
     );
   }
 
-  const keyOf = ({ id, message, retired, direction }: Entry): string => [id, message, retired, direction].join();
+  const keyOf = ({ id, message, retired, direction }: LockEntry): string => [id, message, retired, direction].join();
   const [up, down, known] = [toServer, toClient, locked].map((list) => new Set(list.map(keyOf)));
   const entries = [
-    ...toServer.map((entry): Entry => (down.has(keyOf(entry)) ? entry : { ...entry, direction: 'toServer' })),
-    ...toClient.filter((entry) => !up.has(keyOf(entry))).map((entry): Entry => ({ ...entry, direction: 'toClient' })),
+    ...toServer.map((entry): LockEntry => (down.has(keyOf(entry)) ? entry : { ...entry, direction: 'toServer' })),
+    ...toClient
+      .filter((entry) => !up.has(keyOf(entry)))
+      .map((entry): LockEntry => ({ ...entry, direction: 'toClient' })),
   ].sort((a, b) => a.id - b.id);
   // The project's formatter, or a merge, may have laid the file out and ordered it in its own way.
-  const isLocked = (entry: Entry): boolean => known.has(keyOf(entry));
+  const isLocked = (entry: LockEntry): boolean => known.has(keyOf(entry));
   if (text !== undefined && entries.length === locked.length && entries.every(isLocked)) return text;
   const lines = entries.map((entry) => `\n    ${JSON.stringify(entry)}`);
   return `{\n  "version": ${VERSION},\n  "ids": [${lines.join(',')}\n  ]\n}\n`;
 }
 
-function groupBy<Key extends 'id' | 'message'>(entries: Entry[], key: Key): Map<Entry[Key], Entry[]> {
-  const groups = new Map<Entry[Key], Entry[]>();
+function groupBy<Key extends 'id' | 'message'>(entries: LockEntry[], key: Key): Map<LockEntry[Key], LockEntry[]> {
+  const groups = new Map<LockEntry[Key], LockEntry[]>();
   for (const entry of entries) groups.set(entry[key], [...(groups.get(entry[key]) ?? []), entry]);
   return groups;
 }
 
-function* compare(before: Entry[], now: Entry[], messages: ReadonlySet<string>): Generator<string> {
+function* compare(before: LockEntry[], now: LockEntry[], messages: ReadonlySet<string>): Generator<string> {
   const [byId, byMessage, current] = [groupBy(before, 'id'), groupBy(before, 'message'), groupBy(now, 'message')];
   for (const { id, message } of now) {
     const owner = byId.get(id)?.find((old) => old.message !== message);
@@ -88,7 +90,7 @@ function* compare(before: Entry[], now: Entry[], messages: ReadonlySet<string>):
   }
 }
 
-function parseLock(text: string, file: string): Entry[] {
+function parseLock(text: string, file: string): LockEntry[] {
   const refuse = (reason: string, fix = 'repair it, or restore it from version control'): never => {
     throw new TagwireError('bad_schema', `the id lock ${file} ${reason}; ${fix}`);
   };

@@ -3,13 +3,13 @@ import type { MessageShape } from '../codec/shape.js';
 import type { Bindings } from '../schema/ids.js';
 import { createShapes } from '../schema/shapes.js';
 import { commentsIn, inert } from './comments.js';
-import { type Name, nameAll } from './names.js';
+import { type GeneratedName, nameAll } from './names.js';
 import type { Declaration } from './selection.js';
 
 /** What the writers of `index.ts` know about a schema. */
 export interface Model {
   /** Everything that is exported. */
-  readonly names: ReadonlyMap<Declaration, Name>;
+  readonly names: ReadonlyMap<Declaration, GeneratedName>;
   readonly bindings: Bindings;
   local(object: Declaration): string;
   shapeOf(type: protobuf.Type): MessageShape;
@@ -23,7 +23,7 @@ export function createModel(root: protobuf.Root, exported: readonly Declaration[
   return {
     names,
     bindings,
-    local: (object) => (names.get(object) as Name).local,
+    local: (object) => (names.get(object) as GeneratedName).local,
     shapeOf: createShapes(() => ({})),
     comment: (name) => inert(comments.get(name) ?? ''),
   };

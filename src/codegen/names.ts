@@ -3,7 +3,7 @@ import protobuf from 'protobufjs';
 import { isBundled, nameOf } from '../schema/reflection.js';
 import type { Declaration } from './selection.js';
 
-export interface Name {
+export interface GeneratedName {
   /** What `index.ts` exports it as. */
   readonly exported: string;
   /** What it is called inside `index.ts`. */
@@ -41,7 +41,7 @@ function shortName(object: protobuf.ReflectionObject): string {
  * A short name goes to the only declaration that has it. Where several do, each is exported under its full name, so
  * that an import of the short one stops compiling instead of changing its meaning.
  */
-export function nameAll(declarations: readonly Declaration[]): Map<Declaration, Name> {
+export function nameAll(declarations: readonly Declaration[]): Map<Declaration, GeneratedName> {
   const sharers = new Map<string, Declaration[]>();
   for (const object of declarations)
     sharers.set(shortName(object), [...(sharers.get(shortName(object)) ?? []), object]);

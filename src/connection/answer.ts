@@ -32,7 +32,7 @@ export function headerOf(options: SendOptions | undefined, wire: Wire): HeaderFi
 }
 
 /** A request on its way. */
-export interface Request {
+export interface OutgoingRequest {
   readonly type: MessageType;
   readonly reply: MessageType | undefined;
   /** For a call: sees each reply as it comes, with its frame's size. */
@@ -56,7 +56,7 @@ export function viewAs(frame: Frame, type: MessageType | undefined, direction: D
 
 /** Decodes an answer as the type that was expected, or as any other that is known. Unknown types give their bytes. */
 export function readAnswer(
-  { type, reply }: Request,
+  { type, reply }: OutgoingRequest,
   received: Frame,
   direction: Direction,
   dispatcher: Dispatcher,

@@ -19,7 +19,7 @@ interface Rules {
   readonly next: Partial<Record<LinkEvent, Phase>>;
 }
 
-export const PHASES: Readonly<Record<Phase, Rules>> = {
+const PHASES: Readonly<Record<Phase, Rules>> = {
   open: {
     sends: true,
     asks: true,

@@ -2,11 +2,11 @@ import { LinkedList } from '../channel/linked-list.js';
 import { peerError, TagwireError } from '../errors.js';
 import { type Frame, readHeader } from '../wire/frame.js';
 import type { Echo } from '../wire/route.js';
-import { type Answer, type Request, readAnswer, viewAs } from './answer.js';
+import { type Answer, type OutgoingRequest, readAnswer, viewAs } from './answer.js';
 import type { Link } from './link.js';
 
 /** With how many bytes had been read when it was sent. No answer to it can lie in those. */
-type Sent = Request & { readonly readBefore: number };
+type Sent = OutgoingRequest & { readonly readBefore: number };
 
 /** Bytes are joined with commas, so they keep apart too. */
 const textOf = (value: unknown): string => (value instanceof Uint8Array ? value.join() : String(value));
@@ -46,7 +46,7 @@ export class PlainRequests {
   }
 
   /** If it cannot be sent, this throws, and nothing is awaited. */
-  add(request: Request, message: unknown): void {
+  add(request: OutgoingRequest, message: unknown): void {
     const { input, output, stream } = this.#link;
     const sent = { ...request, readBefore: input.bytesRead + stream.unread };
     const { type, match, pending, header } = request;
@@ -116,7 +116,7 @@ export class PlainRequests {
     return true;
   }
 
-  #read(request: Request, frame: Frame): Answer {
+  #read(request: OutgoingRequest, frame: Frame): Answer {
     return readAnswer(request, frame, this.#link.wire.receiving, this.#link.endpoint.dispatcher);
   }
 
@@ -126,7 +126,7 @@ export class PlainRequests {
     return this.#isClient && this.#link.endpoint.dispatcher.route({ ...frame }).type === undefined;
   }
 
-  #takeByEcho(frame: Frame, offset: number): Request | undefined {
+  #takeByEcho(frame: Frame, offset: number): OutgoingRequest | undefined {
     if (this.#echo === undefined) return undefined;
     const key = textOf(readHeader(frame)?.[this.#echo.name]);
     const request = this.#byEcho.get(key);
@@ -135,7 +135,7 @@ export class PlainRequests {
     return request;
   }
 
-  #takeByMatch(frame: Frame, offset: number): Request | undefined {
+  #takeByMatch(frame: Frame, offset: number): OutgoingRequest | undefined {
     for (const request of this.#byMatch) {
       if (offset < request.readBefore || !this.#matches(request, frame)) continue;
       this.#byMatch.delete(request);
@@ -144,7 +144,7 @@ export class PlainRequests {
     return undefined;
   }
 
-  #takeInOrder(frame: Frame, offset: number): Request | undefined {
+  #takeInOrder(frame: Frame, offset: number): OutgoingRequest | undefined {
     for (let node = this.#inOrder.first; node !== undefined; node = node.next) {
       if (!this.#couldAnswer(node.value, frame, offset)) continue;
       if (this.#mayHaveMissed && this.#inOrder.size > 1) {
@@ -160,7 +160,7 @@ export class PlainRequests {
     return undefined;
   }
 
-  #matches(request: Request, frame: Frame): boolean {
+  #matches(request: OutgoingRequest, frame: Frame): boolean {
     if (request.reply !== undefined && !viewAs(frame, request.reply, this.#link.wire.receiving)) return false;
     let answer: Answer;
     try {
@@ -178,7 +178,7 @@ export class PlainRequests {
     }
   }
 
-  takeAll(): Request[] {
+  takeAll(): OutgoingRequest[] {
     const requests = [...this.#byEcho.values(), ...this.#byMatch, ...this.#inOrder.toArray()];
     this.#byEcho.clear();
     this.#byMatch.clear();

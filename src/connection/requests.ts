@@ -3,7 +3,7 @@ import { Cancel, Credit, Flush, Flushed } from '../gen/index.js';
 import { idOf } from '../schema/message-type.js';
 import { CALL, CANCEL, CREDIT, decode, FLUSH } from '../wire/control.js';
 import type { Frame } from '../wire/frame.js';
-import { type Answer, type Request, readAnswer } from './answer.js';
+import { type Answer, type OutgoingRequest, readAnswer } from './answer.js';
 import type { Link } from './link.js';
 import { OpenCalls } from './open-calls.js';
 import { PlainRequests } from './plain-requests.js';
@@ -11,9 +11,9 @@ import { PlainRequests } from './plain-requests.js';
 /** Everything that one connection has asked of its peer and awaits: calls, flushes and plain requests. */
 export class Requests {
   readonly #link: Link;
-  readonly #calls = new OpenCalls<Request>();
+  readonly #calls = new OpenCalls<OutgoingRequest>();
   /** The latest reply of each call that has had one and goes on. It is the result if the call ends without one. */
-  readonly #latest = new WeakMap<Request, Answer>();
+  readonly #latest = new WeakMap<OutgoingRequest, Answer>();
   /** Each is called with the answer, or with nothing if there will be none. */
   readonly #flushes = new Map<bigint, (flushed: Flushed | undefined) => void>();
   #lastToken = 0n;
@@ -28,7 +28,7 @@ export class Requests {
   }
 
   /** Sends a plain frame, and matches the frames that come to it. If it cannot be sent, the request rejects. */
-  ask(request: Request, message: unknown): void {
+  ask(request: OutgoingRequest, message: unknown): void {
     this.#plain ??= new PlainRequests(this.#link);
     try {
       this.#plain.add(request, message);
@@ -39,7 +39,7 @@ export class Requests {
   }
 
   /** Sends a `Call`, and returns its id. With a `window` it is a stream's. Throws `bad_message`. */
-  call(request: Request, message: unknown, window?: number): number {
+  call(request: OutgoingRequest, message: unknown, window?: number): number {
     const id = this.#calls.nextId();
     this.#link.output.sendWrapped(CALL, id, idOf(request.type, 'toServer'), request.type, message, window);
     this.#calls.set(id, request);

@@ -89,16 +89,19 @@ export class Batcher extends Consumer {
     });
   }
 
-  #laneOf(delivery: Delivery): unknown {
+  #orderKeyOf(delivery: Delivery): unknown {
     return this.settings.ordering === 'connection' ? delivery.inbox : delivery.key;
   }
 
   #start(): void {
     const taken = this.#taken;
     while (this.#busy < this.settings.concurrency && this.#channel.size >= (this.#due ? 1 : this.#fullSize)) {
-      const batch = this.#channel.extract(taken && ((each) => !taken.has(this.#laneOf(each))), this.settings.maxSize);
+      const batch = this.#channel.extract(
+        taken && ((each) => !taken.has(this.#orderKeyOf(each))),
+        this.settings.maxSize,
+      );
       if (batch.length === 0) return;
-      if (taken !== undefined) for (const delivery of batch) taken.add(this.#laneOf(delivery));
+      if (taken !== undefined) for (const delivery of batch) taken.add(this.#orderKeyOf(delivery));
       if (this.#channel.size === 0) this.#forgetWait();
       this.#run(batch);
       this.admitWaiters();
@@ -125,7 +128,7 @@ export class Batcher extends Consumer {
   #finish(batch: Batch, error: unknown, hasFailed: boolean): void {
     BatchEntry.settle(batch.items, hasFailed ? { error } : undefined);
     this.#busy--;
-    if (this.#taken !== undefined) for (const delivery of batch) this.#taken.delete(this.#laneOf(delivery));
+    if (this.#taken !== undefined) for (const delivery of batch) this.#taken.delete(this.#orderKeyOf(delivery));
     Inbox.releaseAll(batch);
     if (this.#channel.size >= this.#fullSize) this.#start();
     else if (this.#due) this.#makeDue();

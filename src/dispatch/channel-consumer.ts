@@ -9,19 +9,19 @@ import type { Received } from './handler.js';
 import { Inbox } from './inbox.js';
 import type { ConsumerSettings } from './settings.js';
 
-type Entry = Received<unknown, unknown>;
+type ReceivedMessage = Received<unknown, unknown>;
 
-class WatchedChannel extends Channel<Entry> {
-  readonly #onTaken: (entry: Entry) => void;
+class NotifyingChannel extends Channel<ReceivedMessage> {
+  readonly #onTaken: (entry: ReceivedMessage) => void;
 
-  constructor(onTaken: (entry: Entry) => void) {
+  constructor(onTaken: (entry: ReceivedMessage) => void) {
     // The consumer keeps it within its capacity.
     super(Infinity);
     this.#onTaken = onTaken;
   }
 
   /** @internal */
-  protected override handOver(entry: Entry): Receipt<Entry> {
+  protected override handOver(entry: ReceivedMessage): Receipt<ReceivedMessage> {
     this.#onTaken(entry);
     return super.handOver(entry);
   }
@@ -30,9 +30,9 @@ class WatchedChannel extends Channel<Entry> {
 /** A type's channel, for the application's own loop. A message is handled when the loop takes it. */
 export class ChannelConsumer extends Consumer {
   readonly takesRuns = true;
-  readonly channel: Channel<Entry>;
+  readonly channel: Channel<ReceivedMessage>;
   /** The messages in the channel that have not been settled. */
-  readonly #deliveries = new Map<Entry, Delivery>();
+  readonly #deliveries = new Map<ReceivedMessage, Delivery>();
   #taken: Delivery[] = [];
   #scheduled = false;
   /** After `settleQueued`: how much more may come in past the capacity. */
@@ -40,7 +40,7 @@ export class ChannelConsumer extends Consumer {
 
   constructor(dispatcher: Dispatcher, type: MessageType, settings: ConsumerSettings) {
     super(dispatcher, type, settings);
-    this.channel = new WatchedChannel((entry) => this.#settle(entry));
+    this.channel = new NotifyingChannel((entry) => this.#settle(entry));
   }
 
   get depth(): number {
@@ -71,7 +71,7 @@ export class ChannelConsumer extends Consumer {
     for (const entry of this.#deliveries.keys()) this.#settle(entry);
   }
 
-  #settle(entry: Entry): void {
+  #settle(entry: ReceivedMessage): void {
     const delivery = this.#deliveries.get(entry);
     if (delivery !== undefined) {
       this.#deliveries.delete(entry);

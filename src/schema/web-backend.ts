@@ -5,19 +5,19 @@ import type * as Backend from './backend.js';
 
 export { lightRootFromJson as rootFromJson } from './light-root.js';
 
-type Json = Pick<typeof Backend, 'bytesToJson' | 'jsonToBytes'>;
+type JsonFunctions = Pick<typeof Backend, 'bytesToJson' | 'jsonToBytes'>;
 
-let json: Json | undefined;
+let json: JsonFunctions | undefined;
 
-export function provideJson(provided: Json): void {
+export function provideJson(provided: JsonFunctions): void {
   json = provided;
 }
 
-function loaded(): Json {
+function loaded(): JsonFunctions {
   if (json !== undefined) return json;
   throw new TagwireError('missing_package', "in a browser, toJson and fromJson need: import 'tagwire/json'");
 }
 
 export function prepareRoot(_root: protobuf.Root): void {}
-export const bytesToJson: Json['bytesToJson'] = (type, bytes) => loaded().bytesToJson(type, bytes);
-export const jsonToBytes: Json['jsonToBytes'] = (type, value) => loaded().jsonToBytes(type, value);
+export const bytesToJson: JsonFunctions['bytesToJson'] = (type, bytes) => loaded().bytesToJson(type, bytes);
+export const jsonToBytes: JsonFunctions['jsonToBytes'] = (type, value) => loaded().jsonToBytes(type, value);

@@ -1,5 +1,5 @@
 // Every command, once. Its code is loaded only when it runs, so `--help` needs nothing but this table.
-import { GROUPS, type Name, type Settings } from '../options/settings.js';
+import { GROUPS, type SettingName, type Settings } from '../options/settings.js';
 
 export interface CommandModule {
   /** Resolves with the exit code. A thrown error is shown as one line. */
@@ -10,20 +10,20 @@ export interface CommandSpec {
   readonly summary: string;
   /** Each operand, with its help. */
   readonly operands?: Record<string, string>;
-  readonly settings: readonly Name[];
+  readonly settings: readonly SettingName[];
   readonly examples: readonly string[];
   /** The `CommandModule`, from this folder. */
   readonly module: string;
 }
 
 const { Address, Schema, Framing, TLS, Limits, NATS, Admin } = GROUPS;
-const READING: Name[] = [
+const READING: SettingName[] = [
   ...Schema,
   ...Framing.filter((name) => name !== 'header'),
   'maxFrameBytes',
   'maxDecodedObjects',
 ];
-const CLIENT: Name[] = [...Address, ...Schema, ...Framing, ...TLS, 'maxFrameBytes', 'maxDecodedObjects'];
+const CLIENT: SettingName[] = [...Address, ...Schema, ...Framing, ...TLS, 'maxFrameBytes', 'maxDecodedObjects'];
 const MESSAGE = {
   '[type]': 'message name; optional where only one type can be sent',
   '[message]': 'JSON or text format',

@@ -1,13 +1,13 @@
 import { COMMANDS } from '../commands/index.js';
 import { byKey } from './config.js';
-import { ALL, type Name, SETTINGS } from './settings.js';
+import { ALL, SETTINGS, type SettingName } from './settings.js';
 
 /** The contents of tagwire.schema.json. */
 export function configSchema(): object {
   const object = (properties: object): object => ({ type: 'object', properties, additionalProperties: false });
-  const propertiesOf = (names: readonly Name[]): Record<string, object> => {
+  const propertiesOf = (names: readonly SettingName[]): Record<string, object> => {
     const keys = [...byKey(names)];
-    const refer = (name: Name): object => ({ $ref: `#/definitions/${name}` });
+    const refer = (name: SettingName): object => ({ $ref: `#/definitions/${name}` });
     const entries = [...new Set(keys.map(([key]) => key.split('.')[0]))].map((top) => {
       const own = keys.find(([key]) => key === top)?.[1];
       const inner = keys.filter(([key]) => key.startsWith(`${top}.`));

@@ -8,11 +8,11 @@ import { decodeText } from '../../schema/text-file.js';
 import { COMMANDS } from '../commands/index.js';
 import { unreadable, usage } from '../usage.js';
 import { isObject } from './kinds.js';
-import { ALL, GROUPS, keyOf, type Name, SETTINGS, type Settings } from './settings.js';
+import { ALL, GROUPS, keyOf, SETTINGS, type SettingName, type Settings } from './settings.js';
 
 /** The settings that can be written in the file, by key. The first of those that share a key reads it. */
-export function byKey(names: readonly Name[]): Map<string, Name> {
-  const keys = new Map<string, Name>();
+export function byKey(names: readonly SettingName[]): Map<string, SettingName> {
+  const keys = new Map<string, SettingName>();
   for (const name of names) {
     const key = keyOf(name);
     if (key !== false && !keys.has(key)) keys.set(key, name);
@@ -20,7 +20,7 @@ export function byKey(names: readonly Name[]): Map<string, Name> {
   return keys;
 }
 
-function readSection(json: unknown, names: readonly Name[], folder: string, where: string): Settings {
+function readSection(json: unknown, names: readonly SettingName[], folder: string, where: string): Settings {
   const keys = byKey(names);
   const settings: Record<string, unknown> = {};
   const visit = (object: unknown, prefix: string): void => {
@@ -45,7 +45,7 @@ function readSection(json: unknown, names: readonly Name[], folder: string, wher
   return settings;
 }
 
-function hintFor(key: string, keys: Map<string, Name>, where: string): string {
+function hintFor(key: string, keys: Map<string, SettingName>, where: string): string {
   if (keys.has(key)) return `; write it as "${key.replace('.', '": { "')}": … }`;
   const fold = (text: string): string => text.toLowerCase().replaceAll('-', '');
   const meant = ALL.find((name) => fold(SETTINGS[name].flag).split(/[ ,]/).includes(fold(key)) || name === key);
@@ -58,7 +58,7 @@ function hintFor(key: string, keys: Map<string, Name>, where: string): string {
 }
 
 /** Settings of which only one can hold. */
-const RIVALS: Name[][][] = [
+const RIVALS: SettingName[][][] = [
   [['path'], ['host', 'port']],
   [['message'], ['oneof'], ['envelope']],
 ];

@@ -221,10 +221,10 @@ export const SETTINGS = {
   copyProtos: setting('--copy-protos <dir>', path, "copy tagwire's own .proto files to DIR/tagwire/v1"),
 };
 
-export type Name = keyof typeof SETTINGS;
+export type SettingName = keyof typeof SETTINGS;
 
 /** What flags and tagwire.json have set. */
-export type Settings = { [N in Name]?: (typeof SETTINGS)[N] extends Setting<infer T> ? T : never };
+export type Settings = { [N in SettingName]?: (typeof SETTINGS)[N] extends Setting<infer T> ? T : never };
 
 const namesOf = <T extends object>(group: T): (keyof T)[] => Object.keys(group) as (keyof T)[];
 
@@ -239,14 +239,14 @@ export const GROUPS = {
   Limits: namesOf(LIMITS),
   NATS: namesOf(NATS),
   Admin: namesOf(ADMIN),
-} satisfies Record<string, Name[]>;
+} satisfies Record<string, SettingName[]>;
 
-export function keyOf(name: Name): string | false {
+export function keyOf(name: SettingName): string | false {
   return SETTINGS[name].key ?? name;
 }
 
 /** The settings of these names that are set. */
-export function pick<N extends Name>(settings: Settings, names: readonly N[]): Pick<Settings, N> {
+export function pick<N extends SettingName>(settings: Settings, names: readonly N[]): Pick<Settings, N> {
   const given = names.filter((name) => settings[name] !== undefined);
   return Object.fromEntries(given.map((name) => [name, settings[name]])) as Pick<Settings, N>;
 }

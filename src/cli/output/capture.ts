@@ -7,7 +7,7 @@ import { usage } from '../usage.js';
 
 const SUFFIXES = { toServer: 'to-server.bin', toClient: 'to-client.bin' };
 
-export type Taps = Record<Direction, (bytes: Uint8Array) => void>;
+export type CaptureWriters = Record<Direction, (bytes: Uint8Array) => void>;
 
 /** Saves connections' raw bytes, a file for each direction that has any. */
 export class Capture {
@@ -26,16 +26,16 @@ export class Capture {
   }
 
   /** The name's time and process id keep apart the files of other runs and workers. */
-  open(connection: number, peer: string): Taps {
+  open(connection: number, peer: string): CaptureWriters {
     const time = new Date().toISOString().replace(/[-:]|\.\d+/g, '');
     const name = `${time}-${process.pid}-${connection}-${peer.replace(/[^\w.]+/g, '_')}`;
-    const tap = (direction: Direction): Taps[Direction] =>
+    const tap = (direction: Direction): CaptureWriters[Direction] =>
       this.#tap(join(this.#folder, `${name}.${SUFFIXES[direction]}`));
     return { toServer: tap('toServer'), toClient: tap('toClient') };
   }
 
   /** Each chunk is appended at once: a slow disk slows the peer, a crash loses nothing, and no descriptor is held. */
-  #tap(path: string): Taps[Direction] {
+  #tap(path: string): CaptureWriters[Direction] {
     let failed = false;
     return (bytes) => {
       if (failed) return;
