@@ -25,7 +25,7 @@ import type { ClientLink } from './client-link.js';
 import { closeGracefully } from './close.js';
 import type { FlushResult } from './confirmations.js';
 import type { ClientCore } from './core.js';
-import type { ClientTlsOptions } from './options.js';
+import type { ClientTlsOptions, DisconnectError } from './options.js';
 import type { Step } from './send-queue.js';
 import { ResultStream } from './stream.js';
 
@@ -85,7 +85,7 @@ export class Client {
   }
 
   /** Resolves when the client has ended for good: with the reason, or with nothing after `close()`. It never rejects. */
-  get closed(): Promise<Error | undefined> {
+  get closed(): Promise<DisconnectError | undefined> {
     return this.#core.closed;
   }
 

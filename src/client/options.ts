@@ -10,6 +10,9 @@ import type { Client } from './client.js';
 
 export type { ClientTlsOptions };
 
+/** Why a connection or a client has ended. A `connection_lost` error has `reason` and `final`. */
+export type DisconnectError = Error & Pick<TagwireError, 'reason' | 'final'>;
+
 /**
  * The wait starts again from `minDelayMs` after a connection that lasted a second, or that had messages confirmed. A
  * connection that was `replaced` must have lasted twice `maxDelayMs`, so that two clients with one key slow down.
@@ -21,7 +24,7 @@ export interface ReconnectOptions {
   /** Failed dials in a row before the client closes for good; by default, it never does. */
   maxAttempts?: number;
   /** Sees each lost connection, each failed dial, and what `onConnect` threw. `false` closes the client for good. */
-  shouldRetry?: ((error: Error) => boolean) | undefined;
+  shouldRetry?: ((error: DisconnectError) => boolean) | undefined;
 }
 
 /**
@@ -80,7 +83,7 @@ export interface ClientOptions extends AddressOptions, WireOptions {
    */
   onConnect?: ((client: Client) => unknown) | undefined;
   /** A connection has ended, and not by `close()`. */
-  onDisconnect?: ((error: Error) => unknown) | undefined;
+  onDisconnect?: ((error: DisconnectError) => unknown) | undefined;
   /** Sees each received message that failed, and each frame that `resend` gave up on. */
   onFailure?: ((failure: Failure<Client>) => unknown) | undefined;
   /** A pino logger. By default, warnings go to stderr, or in a browser to the console. */
