@@ -57,7 +57,7 @@ class ConnectionLost(ConnectionError):
     """A connection has ended. `reason` is a code, and `final` means that the server said not to come back."""
 
     def __init__(self, reason: str, message: str, final: bool = False) -> None:
-        super().__init__(f"the connection has ended ({reason}): {message}")
+        super().__init__(f"the connection has ended ({reason})" + (f": {message}" if message else ""))
         self.reason, self.final = reason, final
 
 

@@ -38,6 +38,9 @@ type LostError struct {
 }
 
 func (e *LostError) Error() string {
+	if e.Message == "" {
+		return fmt.Sprintf("tagwire: the connection has ended (%q)", e.Reason)
+	}
 	return fmt.Sprintf("tagwire: the connection has ended (%q): %q", e.Reason, e.Message)
 }
 
