@@ -8,16 +8,17 @@ rm -rf $out && mkdir -p $out/python $out/go/src
 cp -r clients/go/* $out/go/src/
 protoc -I proto -I clients/scenarios -I examples/lobby/proto --python_out=$out/python --pyi_out=$out/python \
   kotancode/zombie.proto tagwire/v1/control.proto tagwire/v1/options.proto scenario.proto lobby.proto
-protoc -I proto -I clients/scenarios --go_out=$out/go/src \
-  kotancode/zombie.proto tagwire/v1/control.proto tagwire/v1/options.proto scenario.proto
+protoc -I proto -I clients/scenarios -I examples/lobby/proto --go_out=$out/go/src --go_opt=Mlobby.proto=example/lobby \
+  kotancode/zombie.proto tagwire/v1/control.proto tagwire/v1/options.proto scenario.proto lobby.proto
 
 python=$(find clients/python examples/lobby -name "*.py")
 ruff check --config clients/python/ruff.toml $python
 ruff format --config clients/python/ruff.toml --check $python
 MYPYPATH=$out/python mypy --config-file clients/python/mypy.ini --cache-dir=$out/mypy $python
 
-test -z "$(gofmt -l clients/go | tee /dev/stderr)"
+test -z "$(gofmt -l clients/go examples/lobby | tee /dev/stderr)"
 mkdir $out/go/src/send && mv $out/go/src/send.go $out/go/src/send/
+mkdir $out/go/src/player && cp examples/lobby/player.go $out/go/src/player/
 export GO111MODULE=off GOPATH="$PWD/$out/go:/usr/share/gocode"
-go vet tagwire driver send
-go-staticcheck tagwire driver send
+go vet tagwire driver send player
+go-staticcheck tagwire driver send player

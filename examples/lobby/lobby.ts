@@ -14,17 +14,22 @@ interface Player {
   room: string;
   x: number;
   y: number;
+  /** How many `Watch` streams the player has open. */
+  watches: number;
 }
 
 export const options: ServerOptions<Player> = {
-  state: () => ({ name: '', room: '', x: 0, y: 0 }),
+  state: () => ({ name: '', room: '', x: 0, y: 0, watches: 0 }),
   limits: { silenceTimeoutMs: 15_000, maxStreams: 2, maxFrameBytes: 4096, maxMessagesPerSecond: 200 },
   guard: (type, { state }) => type.typeName === Join.typeName || state.room !== '',
 };
 
 export default function addHandlers(server: Server<Player>, _schema?: unknown, fleet: Fleet = localFleet(server)) {
   const playersIn = async (room: string) =>
-    (await fleet.group(room).members('name', 'x', 'y')).map(({ state }) => state);
+    (await fleet.group(room).members('name', 'x', 'y', 'watches')).map(({ state: { watches, ...player } }) => ({
+      ...player,
+      watching: watches > 0,
+    }));
   const rosterOf = async (room: string) => ({ names: (await playersIn(room)).map(({ name }) => name) });
 
   function leave(connection: Connection<Player>): void {
@@ -36,13 +41,13 @@ export default function addHandlers(server: Server<Player>, _schema?: unknown, f
   server.handle(Join, async ({ name, room }, connection) => {
     if (!name || !room || name.length > 64)
       throw new StatusError('bad_join', 'give a room, and a name of up to 64 letters');
-    // Two who ask for a free name at once both pass this check, and the later claim then closes the earlier.
-    const isTaken = name !== connection.key && (await fleet.find(name).isConnected());
-    if (isTaken || !(await fleet.claim(connection, name))) throw new StatusError('name_taken', 'choose another name');
+    // One login at a time, in whichever process: `final` keeps the previous one from reconnecting and taking it back.
+    // A real game would check a password first.
+    if (!(await fleet.claim(connection, name, { final: true }))) throw new StatusError('replaced', 'a later login won');
 
     if (connection.state.room) leave(connection);
     else connection.signal.addEventListener('abort', () => leave(connection));
-    connection.state = { name, room, x: 0, y: 0 };
+    Object.assign(connection.state, { name, room, x: 0, y: 0 });
     fleet.group(room).broadcast(Presence, { name, here: true });
     server.group(room).add(connection);
     return rosterOf(room);
@@ -71,13 +76,17 @@ export default function addHandlers(server: Server<Player>, _schema?: unknown, f
   }, SNAPSHOT_MS).unref();
 
   // A stream is asked for its next result only when its reader has room, so a slow reader skips ticks.
-  server.stream(Watch, async function* (_watch, connection, { signal }) {
-    for (;;) {
-      await once(clock, 'tick', { signal });
-      const { room } = connection.state;
-      const players = rooms.get(room) ?? playersIn(room);
-      rooms.set(room, players);
-      yield { tick, players: await players };
+  server.stream(Watch, async function* (_watch, { state }, { signal }) {
+    state.watches++;
+    try {
+      for (;;) {
+        await once(clock, 'tick', { signal });
+        const players = rooms.get(state.room) ?? playersIn(state.room);
+        rooms.set(state.room, players);
+        yield { tick, players: await players };
+      }
+    } finally {
+      state.watches--; // The reader has cancelled, or its connection has ended.
     }
   });
   return timer;

@@ -1,18 +1,21 @@
 // The lobby with a page: `npx tsx examples/lobby/web.ts [PAGE_PORT TCP_PORT WEBSOCKET_PORT]`.
-// Browsers and player.py share its rooms.
+// Browsers, player.py and player.go share its rooms. With TAGWIRE_NATS_URL it is a gateway, and several copies on
+// different ports are one lobby.
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import { createServer } from 'node:http';
+import http from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
-import { createLobby } from './lobby.js';
+import { createServer } from 'tagwire';
+import { connectGateway } from 'tagwire/nats';
+import addHandlers, { options } from './lobby.js';
 
 const [pagePort = 8080, tcpPort = 9999, webSocketPort = 8081] = process.argv.slice(2).map(Number);
 const pathOf = (name: string) => fileURLToPath(new URL(`page/${name}`, import.meta.url));
 const files = new Map<string | undefined, [type: string, body: string]>();
 
-const pages = createServer(({ url }, response) => {
+const pages = http.createServer(({ url }, response) => {
   const [type, body] = files.get(url?.split('?')[0]) ?? [];
   response.writeHead(body ? 200 : 404, {
     'Content-Type': `text/${type ?? 'plain'}; charset=utf-8`,
@@ -20,9 +23,17 @@ const pages = createServer(({ url }, response) => {
   });
   response.end(body ?? 'not found');
 });
-const { server, stop } = createLobby();
+const server = createServer(options);
+const natsUrl = process.env.TAGWIRE_NATS_URL;
 
 try {
+  const gateway = natsUrl ? await connectGateway(server, { url: natsUrl }) : undefined;
+  addHandlers(server);
+  process.once('SIGINT', async () => {
+    pages.close().closeAllConnections();
+    await (gateway ?? server).shutdown();
+  });
+
   await once(pages.listen(pagePort, '127.0.0.1'), 'listening');
   const origins = ['localhost', '127.0.0.1'].map((host) => `http://${host}:${(pages.address() as AddressInfo).port}`);
   const tcp = await server.listen({ port: tcpPort });
@@ -33,15 +44,10 @@ try {
   files.set('/main.js', ['javascript', outputFiles[0].text]);
   files.set('/style.css', ['css', readFileSync(pathOf('style.css'), 'utf8')]);
   files.set('/', ['html', readFileSync(pathOf('index.html'), 'utf8')]);
-  console.log(`Open ${origins[0]} in a browser. player.py takes port ${tcp.port}, and the page uses ${web.port}.`);
+  console.log(`Open ${origins[0]} in a browser. Other players take port ${tcp.port}, and the page uses ${web.port}.`);
 } catch (error) {
   console.error(
     `${(error as Error).message}\nUsage: npx tsx examples/lobby/web.ts [PAGE_PORT TCP_PORT WEBSOCKET_PORT]`,
   );
   process.exit(1);
 }
-
-process.once('SIGINT', async () => {
-  pages.close().closeAllConnections();
-  await stop();
-});

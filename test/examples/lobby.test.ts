@@ -29,15 +29,21 @@ async function start(options) {
   return { server, port, player };
 }
 
-test('a player must join first, with a room and a name that is free', async () => {
+test('a player must join first, with a room and a name', async () => {
   const { player } = await start();
-  const red = await player('red', 'cellar');
   const { client, who } = await player();
   await expect(who()).rejects.toMatchObject({ code: 'refused' });
   await expect(client.request(Join, { name: 'blue' })).rejects.toMatchObject({ code: 'bad_join' });
-  await expect(client.request(Join, { name: 'red', room: 'attic' })).rejects.toMatchObject({ code: 'name_taken' });
-  await red.client.close();
   expect((await client.request(Join, { name: 'red', room: 'cellar' })).names).toEqual(['red']);
+});
+
+test('a later login replaces the earlier one, which is told why and does not reconnect', async () => {
+  const { player } = await start();
+  const [blue, first] = [await player('blue', 'a'), await player('red', 'a', { reconnect: true })];
+  const second = await player('red', 'a');
+  expect(await first.client.closed).toMatchObject({ reason: 'replaced', final: true });
+  expect([second.roster.names, await blue.who()]).toEqual(range(2).map(() => ['blue', 'red']));
+  expect(blue.presence.map(({ here }) => here)).toEqual([true, false, true]);
 });
 
 test("chat reaches the rest of the room alone, under the sender's real name", async () => {
@@ -104,9 +110,12 @@ test('each room gets twenty snapshots a second, of its own players', async () =>
   await green.who();
   await tick(20, red);
   expect(await take(ofRed, 20)).toEqual(
-    range(20).map((n) => ({ tick: n + 1, players: [{ name: 'red', x: 3, y: 4 }] })),
+    range(20).map((n) => ({ tick: n + 1, players: [{ name: 'red', x: 3, y: 4, watching: true }] })),
   );
-  expect((await take(ofGreen, 20)).at(-1)).toEqual({ tick: 20, players: [{ name: 'green', x: 0, y: 0 }] });
+  expect((await take(ofGreen, 20)).at(-1)).toEqual({
+    tick: 20,
+    players: [{ name: 'green', x: 0, y: 0, watching: true }],
+  });
 });
 
 test('a slow reader misses snapshots but no chat, and holds nobody back', async () => {
@@ -123,6 +132,9 @@ test('a slow reader misses snapshots but no chat, and holds nobody back', async 
   expect(slow.chat).toEqual([{ from: 'red', text: 'still there?' }]);
   await ofSlow.return();
   await until(() => server.stats().streams === 1);
+  await tick(1, red);
+  const [{ players }] = await take(ofRed, 1);
+  expect(players.map(({ watching }) => watching)).toEqual([true, false]);
 });
 
 test('the program plays its scene and exits', async () => {

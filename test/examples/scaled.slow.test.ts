@@ -118,9 +118,12 @@ describe('the lobby', { timeout: 120_000 }, () => {
       await client.request(Move, { x: index });
       players.push({ client, heard });
     }
-    for (const _again of names) {
-      const late = await dial({ port: ports.at(-1) });
-      await expect(late.request(Join, { name: 'a', room: 'attic' })).rejects.toMatchObject({ code: 'name_taken' });
+    let holder = null;
+    for (const index of range(4)) {
+      const next = await dial({ port: ports[index % ports.length] });
+      expect((await next.request(Join, { name: 'e', room: 'attic' })).names).toEqual(['e']);
+      if (holder) expect(await holder.closed).toMatchObject({ reason: 'replaced', final: true });
+      holder = next;
     }
     const [first, ...rest] = players;
     for await (const snapshot of first.client.stream(Watch, {})) {

@@ -9,7 +9,7 @@ export interface Chat {
   text: string;
 }
 
-/** Enters a room, and leaves the one before. */
+/** Logs in and enters a room, and leaves the one before. An earlier connection with this name is closed as `replaced`. */
 export interface Join {
   name: string;
   room: string;
@@ -40,6 +40,8 @@ export interface Snapshot_Player {
   name: string;
   x: number;
   y: number;
+  /** Whether the player has a Watch open. */
+  watching: boolean;
 }
 
 /** Opens a stream of the sender's room, twenty times a second. */
@@ -67,7 +69,14 @@ export const schema: $Schema = $restoreSchema({
               "players": {"id":2,"rule":"repeated","type":".lobby.Snapshot.Player"}
             },
             "nested": {
-              "Player": {"fields":{"name":{"id":1,"type":"string"},"x":{"id":2,"type":"float"},"y":{"id":3,"type":"float"}}}
+              "Player": {
+                "fields": {
+                  "name": {"id":1,"type":"string"},
+                  "x": {"id":2,"type":"float"},
+                  "y": {"id":3,"type":"float"},
+                  "watching": {"id":4,"type":"bool"}
+                }
+              }
             }
           },
           "Watch": {"fields":{}},
@@ -105,7 +114,7 @@ export namespace Join {
     room?: string | undefined;
   }
 }
-/** Enters a room, and leaves the one before. */
+/** Logs in and enters a room, and leaves the one before. An earlier connection with this name is closed as `replaced`. */
 export const Join: $MessageClass<Join, Join.Init, Roster, Roster.Init> =
   schema.type(".lobby.Join") as never;
 
@@ -151,6 +160,8 @@ export namespace Snapshot_Player {
     name?: string | undefined;
     x?: number | undefined;
     y?: number | undefined;
+    /** Whether the player has a Watch open. */
+    watching?: boolean | undefined;
   }
 }
 export const Snapshot_Player: $MessageClass<Snapshot_Player, Snapshot_Player.Init, never, never> =

@@ -21,6 +21,7 @@ const onFloor = (value: number) => Math.max(0, Math.min(FLOOR, value));
 const markers = new Map<string, HTMLElement>();
 
 let client: Client | undefined;
+let subscription: AbortController | undefined;
 let name = '';
 let position = { x: FLOOR / 2, y: FLOOR / 2 };
 
@@ -38,13 +39,14 @@ function addLine(kind: 'notice' | 'own' | 'other', words: string, from?: string)
 function draw({ players }: Snapshot): void {
   const names = players.map((player) => player.name);
   for (const [who, marker] of markers) if (!names.includes(who) && markers.delete(who)) marker.remove();
-  for (const { name: who, x, y } of players) {
+  for (const { name: who, x, y, watching } of players) {
     let marker = markers.get(who);
     if (marker === undefined) {
       const className = who === name ? 'player own' : 'player';
       marker = floor.appendChild(Object.assign(document.createElement('span'), { className, textContent: who }));
       markers.set(who, marker);
     }
+    marker.classList.toggle('away', !watching);
     marker.style.setProperty('--x', `${(100 * onFloor(x)) / FLOOR}%`);
     marker.style.setProperty('--y', `${(100 * onFloor(y)) / FLOOR}%`);
   }
@@ -57,12 +59,15 @@ function showConnected(isConnected: boolean): void {
   element('send').disabled = !isConnected;
 }
 
-/** A stream ends with its connection, so each connection opens its own. */
-async function watch(own: Client): Promise<void> {
+/** Subscribes or cancels, as the checkbox says. A stream ends with its connection, so each connection calls this. */
+async function watch(own: Client | undefined): Promise<void> {
+  subscription?.abort();
+  if (own === undefined || !element('watch').checked) return;
+  subscription = new AbortController();
   try {
-    for await (const snapshot of own.stream(Watch, {})) draw(snapshot);
+    for await (const snapshot of own.stream(Watch, {}, { signal: subscription.signal })) draw(snapshot);
   } catch {
-    // onDisconnect shows it.
+    // It was cancelled, or onDisconnect shows what happened.
   }
 }
 
@@ -81,7 +86,9 @@ async function enter(room: string): Promise<void> {
   });
   client.handle(Presence, (other) => addLine('notice', `${other.name} ${other.here ? 'came in' : 'left'}`));
   client.handle(Chat, (chat) => addLine('other', chat.text, chat.from));
-  void client.closed.then((error) => showForm(error?.message));
+  void client.closed.then((error) =>
+    showForm(error?.reason === 'replaced' ? `${name} has logged in somewhere else.` : error?.message),
+  );
 
   element('title').textContent = `Lobby: ${room}`;
   element('join').hidden = true;
@@ -105,10 +112,10 @@ element('join').addEventListener('submit', (event) => {
   event.preventDefault();
   name = element('name').value.trim();
   element('enter').disabled = true;
-  enter(element('room').value.trim()).catch(({ code, message }) =>
-    showForm(code === 'name_taken' ? `${name} is taken; choose another name.` : message),
-  );
+  enter(element('room').value.trim()).catch(({ message }) => showForm(message));
 });
+
+element('watch').addEventListener('change', () => watch(client));
 
 element('say').addEventListener('submit', (event) => {
   event.preventDefault();
