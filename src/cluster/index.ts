@@ -2,12 +2,12 @@
 import cluster from 'node:cluster';
 import { availableParallelism } from 'node:os';
 import type { AdminOptions } from '../admin/http.js';
-import { checkCount, checkKeys, TagwireError } from '../errors.js';
+import { checkCount, checkKeys, checkMs, TagwireError } from '../errors.js';
 import type { Fleet } from '../fleet/types.js';
 import { Log, type Logger } from '../platform/log.js';
 import { Server } from '../server/server.js';
 import { type ShutdownOptions, shutdownTimesOf } from '../server/shutdown.js';
-import { type ClusterShutdownResult, Primary } from './primary.js';
+import { type ClusterShutdownResult, Primary, START_TIMEOUT_MS } from './primary.js';
 import { type ClusterStats, MOST_WORKERS } from './protocol.js';
 import { WorkerRuntime } from './worker-runtime.js';
 
@@ -24,6 +24,11 @@ export interface ClusterOptions {
   logger?: Logger | undefined;
 }
 
+interface RestartOptions extends ShutdownOptions {
+  /** For each new worker to be ready; 60 s. */
+  startTimeoutMs?: number;
+}
+
 /** What `startCluster` gives the process that was started first. */
 export interface ClusterPrimary {
   readonly isPrimary: true;
@@ -33,6 +38,12 @@ export interface ClusterPrimary {
   /** How many messages between workers it did not pass on, because the receiver was too far behind. */
   readonly dropped: number;
   stats(): Promise<ClusterStats>;
+  /**
+   * Replaces the workers one at a time, with the port open throughout. Each new worker runs the program as it is on
+   * disk now, and is ready before the old one of its number drains, as in `shutdown`. If a new one cannot start, the
+   * remaining old ones go on serving, and this logs the error and rejects with it; it is safe not to await it.
+   */
+  restart(options?: RestartOptions): Promise<ClusterShutdownResult>;
   /** Drains every worker, and kills any that is left two seconds after `spreadMs` and `timeoutMs` (10 s). */
   shutdown(options?: ShutdownOptions): Promise<ClusterShutdownResult>;
 }
@@ -88,6 +99,11 @@ async function runPrimary(workers: number, { admin, logger }: ClusterOptions): P
       return primary.broker.dropped;
     },
     stats: () => primary.stats(),
+    restart(options = {}) {
+      checkKeys(options, ['timeoutMs', 'spreadMs', 'startTimeoutMs'], 'restart');
+      const { startTimeoutMs = START_TIMEOUT_MS, ...times } = options;
+      return primary.restart(...shutdownTimesOf(times), checkMs(startTimeoutMs, 'startTimeoutMs', 1));
+    },
     shutdown: async (options) => primary.shutdown(...shutdownTimesOf(options)),
   };
 }

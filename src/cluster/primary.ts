@@ -1,10 +1,11 @@
 import cluster from 'node:cluster';
 import type { Admin, AdminOptions } from '../admin/http.js';
+import { ignore, TagwireError } from '../errors.js';
 import { Log, type Logger } from '../platform/log.js';
 import { Broker } from './broker.js';
 import type { ClusterStats, ListenInfo, PrimaryMethods } from './protocol.js';
 import { Totals } from './totals.js';
-import { WorkerProcess } from './worker-process.js';
+import { WorkerProcess, within } from './worker-process.js';
 
 export interface PrimarySettings {
   workers: number;
@@ -28,6 +29,8 @@ const LONGEST_DELAY_MS = 10_000;
 const STABLE_MS = 10_000;
 /** So that the counters of a worker that crashes are no older than this. */
 const POLL_MS = 1000;
+/** How long a restart waits for each new worker to be ready, by default. */
+export const START_TIMEOUT_MS = 60_000;
 
 /** Keeps a number of workers running, each a new run of this same program. */
 export class Primary {
@@ -35,10 +38,13 @@ export class Primary {
   readonly broker: Broker;
   readonly #settings: PrimarySettings;
   readonly #workers = new Set<WorkerProcess>();
+  /** The worker that is replaced when it ends, for each number. In a restart, a second one has that number too. */
+  readonly #current = new Map<number, WorkerProcess>();
   readonly #totals = new Totals(this.#workers);
   readonly #timers = new Set<NodeJS.Timeout>();
   #forks = 0;
   #admin: Admin | undefined = undefined;
+  #lastRestart: Promise<unknown> = Promise.resolve();
   #shutdown: Promise<ClusterShutdownResult> | undefined = undefined;
 
   constructor(settings: PrimarySettings) {
@@ -82,6 +88,53 @@ export class Primary {
     return this.#shutdown;
   }
 
+  /** Replaces the workers one at a time, after any earlier restart. A failure is logged, so nobody has to await it. */
+  restart(timeoutMs: number, spreadMs = 0, startTimeoutMs = START_TIMEOUT_MS): Promise<ClusterShutdownResult> {
+    const restarted = this.#lastRestart.then(() => this.#restart(timeoutMs, spreadMs, startTimeoutMs));
+    this.#lastRestart = restarted.catch((err) =>
+      this.#settings.logger.error({ err }, 'the restart has stopped at a new worker that could not start'),
+    );
+    return restarted;
+  }
+
+  async #restart(timeoutMs: number, spreadMs: number, startTimeoutMs: number): Promise<ClusterShutdownResult> {
+    const stopped: WorkerProcess[] = [];
+    for (const number of this.#current.keys()) {
+      const next = await this.#startSuccessor(number, startTimeoutMs);
+      if (next === undefined) break;
+      const old = this.#current.get(number) as WorkerProcess;
+      void this.#replaceWhenEnded(next, 0);
+      if (!this.#workers.has(old)) continue;
+      await old.stop(timeoutMs, spreadMs);
+      stopped.push(old);
+    }
+    const result = await this.#resultOf(stopped);
+    const level = result.abandoned + result.lostWorkers === 0 ? 'info' : 'warn';
+    if (!this.#shutdown) this.#settings.logger[level](result, 'restarted');
+    return result;
+  }
+
+  /** Resolves once a new worker serves beside the old one, or with nothing if shutdown has begun. */
+  async #startSuccessor(number: number, ms: number): Promise<WorkerProcess | undefined> {
+    if (this.#shutdown) return undefined;
+    const next = this.#fork(number);
+    try {
+      const listenInfo = await within(ms, next.ready);
+      if (this.#shutdown) return undefined;
+      if (listenInfo === undefined) {
+        next.kill();
+        const fix = 'find what its start waits for, or raise startTimeoutMs';
+        throw new TagwireError('timeout', `the new worker ${number} was not ready in ${ms} ms; ${fix}`);
+      }
+      this.#onReplaced(next, listenInfo);
+      return next;
+    } catch (error) {
+      await next.ended;
+      if (this.#shutdown) return undefined;
+      throw error;
+    }
+  }
+
   /** Sends a signal to every worker. */
   kill(signal: NodeJS.Signals): void {
     for (const worker of this.#workers) worker.kill(signal);
@@ -93,6 +146,11 @@ export class Primary {
     const workers = [...this.#workers];
     await Promise.all(workers.map((worker) => worker.stop(timeoutMs, spreadMs)));
     await this.#admin?.close();
+    return this.#resultOf(workers);
+  }
+
+  /** Sums up workers that have been stopped, and logs those that were lost. */
+  async #resultOf(workers: WorkerProcess[]): Promise<ClusterShutdownResult> {
     const lost = workers.filter((worker) => worker.lost);
     for (const { number, pid, ended } of lost) {
       this.#settings.logger.error(
@@ -125,8 +183,10 @@ export class Primary {
 
   /** `lastDelayMs` is the back-off that came before this worker was started. */
   async #replaceWhenEnded(worker: WorkerProcess, lastDelayMs: number): Promise<void> {
+    this.#current.set(worker.number, worker);
+    const isWanted = (): boolean => !this.#shutdown && this.#current.get(worker.number) === worker;
     const how = await worker.ended;
-    if (this.#shutdown) return;
+    if (!isWanted()) return;
     const { number, pid, readyAt = Infinity, abandoned, failure } = worker;
     const steady = performance.now() - readyAt >= STABLE_MS;
     const delayMs = steady ? FIRST_DELAY_MS : Math.min(Math.max(FIRST_DELAY_MS, 2 * lastDelayMs), LONGEST_DELAY_MS);
@@ -138,9 +198,10 @@ export class Primary {
     );
     const timer = setTimeout(() => {
       this.#timers.delete(timer);
+      if (!isWanted()) return;
       const next = this.#fork(number);
       // A failure to start is logged when the process has ended.
-      next.ready.then((listenInfo) => this.#onReplaced(next, listenInfo)).catch(() => {});
+      next.ready.then((listenInfo) => this.#onReplaced(next, listenInfo)).catch(ignore);
       void this.#replaceWhenEnded(next, delayMs);
     }, delayMs);
     this.#timers.add(timer);
@@ -150,6 +211,9 @@ export class Primary {
     this.#settings.logger.info({ worker: number, workerPid: pid }, 'a worker has been replaced');
     if (listenInfo.port === this.listenInfo.port) return;
     this.listenInfo = listenInfo;
-    this.#logListening('warn', 'the port has changed: port 0 is chosen anew when no worker is left');
+    this.#logListening(
+      'warn',
+      'the port has changed: a new worker chose another, as port 0 does when no worker is left',
+    );
   }
 }

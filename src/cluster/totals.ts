@@ -37,7 +37,7 @@ const snapshotOf = (reports: readonly WorkerReport[]): Snapshot =>
 
 /** A silent worker is not called, since it would carry the call out later, after this had reported a failure. */
 async function answerOf<T>(worker: WorkerProcess, ask: () => Promise<T>, ms = SILENT_MS): Promise<T> {
-  const answer = worker.silentMs >= SILENT_MS ? undefined : await (ms < Infinity ? within(ms, ask()) : ask());
+  const answer = worker.silentMs >= SILENT_MS ? undefined : await within(ms, ask());
   if (answer === undefined) throw new Error(`worker ${worker.number} is not answering; a handler may be blocking it`);
   return answer;
 }

@@ -25,7 +25,7 @@ export const ANSWER_TIMEOUT_MS = 500;
 /** Resolves as `promise` does, or with nothing after `ms`. */
 export function within<T>(ms: number, promise: Promise<T>): Promise<T | undefined> {
   return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => resolve(undefined), ms);
+    const timer = ms < Infinity ? setTimeout(() => resolve(undefined), ms) : undefined;
     promise.then(resolve, reject).finally(() => clearTimeout(timer));
   });
 }

@@ -96,7 +96,9 @@ export class WorkerRuntime<Extra = unknown> {
     void this.ipc.notify('ready', this.#started.listenInfo ?? {});
   }
 
+  /** A second call can only shorten the spread, as a shutdown does that comes during a restart. */
   stop(timeoutMs: number, spreadMs = 0): Promise<never> {
+    if (this.#stopping !== undefined) setTimeout(() => Server.coreOf(this.#started.server).endSpread(), spreadMs);
     this.#stopping ??= this.#drain(timeoutMs, spreadMs);
     return this.#stopping;
   }

@@ -58,6 +58,7 @@ export class ServerCore implements Endpoint {
 
   readonly #timeouts: TimeoutChecker;
   #onEmpty: (() => void) | undefined = undefined;
+  #endSpread: (() => void) | undefined = undefined;
   #lastId = 0;
   #shedding = false;
 
@@ -93,6 +94,17 @@ export class ServerCore implements Endpoint {
     await new Promise<void>((resolve) => {
       this.#onEmpty = resolve;
     });
+  }
+
+  /** Resolves once a shutdown is to close its remaining connections at once. */
+  spreadEnded(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#endSpread = resolve;
+    });
+  }
+
+  endSpread(): void {
+    this.#endSpread?.();
   }
 
   /** Starts serving a stream whose handshakes are done, unless a limit refuses it. */

@@ -45,9 +45,10 @@ export async function shutDown(core: ServerCore, timeoutMs: number, spreadMs: nu
   await undefined;
   dispatcher.startPartialBatches(true);
   const [emptied, all] = [core.emptied(), [...links]];
+  const spreadEnded = Promise.race([emptied, core.spreadEnded()]);
   for (const [index, link] of all.entries()) {
     const due = start + (spreadMs * index) / all.length;
-    if (due > clock.now() && links.size > 0) await until(emptied, due);
+    if (due > clock.now() && links.size > 0) await until(spreadEnded, due);
     if (links.has(link)) link.shutDown();
   }
   await until(emptied, deadline);

@@ -11,6 +11,7 @@ const {
   options,
   listen = { port: 0 },
   failWhile,
+  hangWhile,
   failIn,
   exitIn,
   closeFailsIn,
@@ -23,6 +24,7 @@ const logger = { debug() {}, info: level('info'), warn: level('warn'), error: le
 
 async function start(worker) {
   if (failIn === worker || (failWhile && existsSync(failWhile))) throw new RangeError('no database');
+  if (hangWhile && existsSync(hangWhile)) await new Promise(() => {});
   if (exitIn === worker) process.exit(7);
   const server = createServer({ logger: { ...logger, warn() {} } });
   const actions = {
@@ -74,7 +76,11 @@ if (cluster?.isPrimary) {
   print({ msg: 'started', port: cluster.port, adminPort: cluster.adminPort });
   for await (const line of createInterface({ input: process.stdin })) {
     const [method, argument] = JSON.parse(line);
-    cluster[method](argument).then((result) => print({ msg: method, result }));
+    if (method === 'restartUnawaited') cluster.restart(argument);
+    else
+      cluster[method](argument)
+        .catch(({ message }) => ({ error: message }))
+        .then((result) => print({ msg: method, result }));
   }
   await cluster.shutdown({ timeoutMs: 0 });
 }

@@ -2,44 +2,10 @@ import { once } from 'node:events';
 import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { startCluster } from 'tagwire/cluster';
-import { ZombieSighting } from 'tagwire/zombie';
 import { describe, expect, test } from 'vitest';
 import { range, serve, until } from '../support/sockets.js';
-import { dial, launch, scratch, sighting } from './support.js';
-
-const APP = fileURLToPath(new URL('app.mjs', import.meta.url));
-
-function run({ workers = 2, admin = undefined, ...settings } = {}) {
-  const app = launch([APP, JSON.stringify({ options: { workers, admin }, ...settings })]);
-  const seen = (pattern) => app.all('stdout', pattern);
-  const next = (pattern, count?) => app.nth('stdout', pattern, count);
-  async function call(method, argument = {}) {
-    const before = seen(`^${method}$`).length;
-    app.child.stdin.write(`${JSON.stringify([method, argument])}\n`);
-    return (await next(`^${method}$`, before + 1)).result;
-  }
-  return { ...app, seen, next, call };
-}
-
-/** A running cluster, with a client on each worker. */
-async function started(settings = {}) {
-  const app = run(settings);
-  const { port, adminPort } = await app.next('started');
-  async function visit() {
-    const client = await dial(settings.listen?.path ? settings.listen : { host: '127.0.0.1', port });
-    const { longitude: number, latitude: pid } = await client.request(ZombieSighting, sighting('who'), {
-      reply: ZombieSighting,
-    });
-    return { client, number, pid, send: (name) => client.send(ZombieSighting, sighting(name)) };
-  }
-  const workers = [];
-  for (const _ of range(settings.workers ?? 2)) workers.push(await visit());
-  workers.sort((a, b) => a.number - b.number);
-  const get = (path) => fetch(`http://127.0.0.1:${adminPort}${path}`);
-  return { ...app, port, adminPort, visit, workers, get };
-}
+import { dial, launch, run, scratch, started } from './support.js';
 
 describe('starting', () => {
   test('workers share one port, and listening is logged once, when all of them serve', async () => {

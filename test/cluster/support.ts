@@ -3,9 +3,11 @@ import { once } from 'node:events';
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { connect } from 'tagwire/client';
+import { ZombieSighting } from 'tagwire/zombie';
 import { onTestFinished } from 'vitest';
-import { recorder, until } from '../support/sockets.js';
+import { range, recorder, until } from '../support/sockets.js';
 
 export const sighting = (name) => ({ name, longitude: 0, latitude: 0 });
 
@@ -53,4 +55,36 @@ export function launch(args, options = {}) {
     nth: (name, pattern, count = 1) => until(() => all(name, pattern)[count - 1]),
     exited: once(child, 'close').then(([code]) => code),
   };
+}
+
+const APP = fileURLToPath(new URL('app.mjs', import.meta.url));
+
+export function run({ workers = 2, admin = undefined, ...settings } = {}) {
+  const app = launch([APP, JSON.stringify({ options: { workers, admin }, ...settings })]);
+  const seen = (pattern) => app.all('stdout', pattern);
+  const next = (pattern, count?) => app.nth('stdout', pattern, count);
+  async function call(method, argument = {}) {
+    const before = seen(`^${method}$`).length;
+    app.child.stdin.write(`${JSON.stringify([method, argument])}\n`);
+    return (await next(`^${method}$`, before + 1)).result;
+  }
+  return { ...app, seen, next, call };
+}
+
+/** A running cluster, with a client on each worker. */
+export async function started(settings = {}) {
+  const app = run(settings);
+  const { port, adminPort } = await app.next('started');
+  async function visit() {
+    const client = await dial(settings.listen?.path ? settings.listen : { host: '127.0.0.1', port });
+    const { longitude: number, latitude: pid } = await client.request(ZombieSighting, sighting('who'), {
+      reply: ZombieSighting,
+    });
+    return { client, number, pid, send: (name) => client.send(ZombieSighting, sighting(name)) };
+  }
+  const workers = [];
+  for (const _ of range(settings.workers ?? 2)) workers.push(await visit());
+  workers.sort((a, b) => a.number - b.number);
+  const get = (path) => fetch(`http://127.0.0.1:${adminPort}${path}`);
+  return { ...app, port, adminPort, visit, workers, get };
 }
