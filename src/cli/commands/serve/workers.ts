@@ -47,7 +47,10 @@ async function lead(settings: Settings, workers: number): Promise<number> {
   if (settings.tlsCert !== undefined) process.on('SIGHUP', () => primary.kill('SIGHUP'));
 
   const stopped = untilStopped(interrupted(), { logger, output }, () => primary.listenInfo);
-  await Promise.race([primary.start(), stopped]);
+  const started = primary.start();
+  const restart = (): void => void primary.restart(shutdownTimeoutOf(settings), settings.shutdownSpreadMs);
+  process.on('SIGUSR2', () => started.then(restart, () => {}));
+  await Promise.race([started, stopped]);
   await stopped;
   const outcome = await primary.shutdown(shutdownTimeoutOf(settings), settings.shutdownSpreadMs);
   return reportShutdown({ logger, output }, await primary.stats(), outcome);
