@@ -1,5 +1,5 @@
 import { execFile } from 'node:child_process';
-import { mkdtempSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -102,3 +102,37 @@ test('the firmware uses no heap', async (context) => {
   expect(stdout).toContain('write');
   expect(stdout).not.toMatch(/alloc/);
 });
+
+test.for(['default', 'crc', 'cobs'])(
+  'the firmware reads %s, cut anywhere, within its buffer',
+  async (name, context) => {
+    await build(context);
+    const flags = ['-fsanitize=address,undefined', '-fno-sanitize-recover=all', '-I', 'clients/c', '-o', 'echo'];
+    const sources = [join(root, 'test/clients/firmware-echo.c'), 'clients/c/frame.c'];
+    await run('cc', [...flags, ...sources, '-lprotobuf-nanopb'], { cwd });
+    const { layout } = await serverFor(name);
+    const frameOf = (payload, type) =>
+      modelFrame(name === 'default' ? 'len:u32be,type:u32be' : layout, payload, { type });
+    // Every size up to the largest, with many zeros or with none, which are the extremes for COBS.
+    const payloads = range(601).map((size) => Buffer.from(range(size).map((n) => (size % 2 ? n % 7 : 1 + (n % 255)))));
+    const [input, expected] = [[], []];
+    for (const [n, payload] of payloads.entries()) {
+      const frame = Buffer.from(frameOf(payload, n % 256));
+      if (name !== 'default' && n % 5 === 1)
+        input.push(frame.with(n % (frame.length - 1), frame[n % (frame.length - 1)] ^ 16));
+      if (name !== 'default' && n % 100 === 2) input.push(frameOf(Buffer.alloc(2000, 1), 1));
+      input.push(frame);
+      expected.push(`${n % 256} ${payload.toString('hex')}`);
+    }
+    if (name === 'default') {
+      input.push(frameOf(Buffer.alloc(2000), 1));
+      expected.push('too large');
+    }
+    writeFileSync(join(cwd, 'frames'), Buffer.concat(input));
+    for (const step of [1, 7, 4096]) {
+      const command = `./echo ${['default', 'crc', 'cobs'].indexOf(name)} ${step} < frames`;
+      const { stdout } = await run('sh', ['-c', command], { cwd, env: { ASAN_OPTIONS: 'detect_leaks=0' } });
+      expect(stdout.split('\n').slice(0, -1)).toEqual(expected);
+    }
+  },
+);
