@@ -90,7 +90,10 @@ export class Wire {
       const fix = this.layout ? 'has no checksum' : 'has no items; return { skip } from measure';
       refuse(`cannot resync, since it does not start with constant bytes, and ${fix}`);
     }
-    if (this.layout?.typed && route) refuse('has a type, so it takes no route; choose a layout without one');
+    if (this.layout?.typed && route) {
+      const fix = 'leave out the route (--message, --oneof, --envelope), or choose a layout without a type';
+      refuse(`has a type, so it takes no route; ${fix}`);
+    }
     if (this.layout?.typed === false && !route) {
       refuse(
         'has no type, so it needs a route: { message }, { oneof } or { envelope } (--message, --oneof, --envelope)',

@@ -191,7 +191,7 @@ describe('options that cannot work', () => {
 
   test.each([
     [{ layout: 'delimited' }, 'layout "delimited" has no type, so it needs a route'],
-    [{ route: { message: Note } }, 'layout "default" has a type, so it takes no route'],
+    [{ route: { message: Note } }, 'layout "default" has a type, so it takes no route; leave out the route (--message'],
     [{ layout: 'riak', resync: true }, 'cannot resync'],
     [{ layout: { measure() {} } }, 'a Framing with measure, unpack and pack'],
     [{ layout: 'goim', header: { sqe: 1 } }, 'did you mean "seq"?'],
