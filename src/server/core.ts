@@ -160,7 +160,7 @@ export class ServerCore implements Endpoint {
     const { connection, input, lateFrames } = link;
     const { reason = 'closed', error } = link.lifecycle;
     this.counter.leave(connection.remoteAddress);
-    this.#noteClose(connection, reason, error);
+    this.#noteClose(connection, reason, error, link.loop.received === 0 ? layoutHintOf(reason, error) : '');
     if (error === undefined && (lateFrames > 0 || input.discarded > 0)) {
       const fields = { ...link.logFields, reason, frames: lateFrames, bytes: input.discarded };
       this.log.limited('warn', 'discarded', () => [
@@ -173,7 +173,7 @@ export class ServerCore implements Endpoint {
     this.#onEmpty?.();
   }
 
-  #noteClose(peer: PeerInfo, reason: string, error: Error | undefined): void {
+  #noteClose(peer: PeerInfo, reason: string, error: Error | undefined, hint = ''): void {
     this.closes.add(reason);
     for (const observer of this.observers) observer.closed?.(peer, reason, error);
     const fields = { ...logFieldsOf(peer), reason };
@@ -182,7 +182,10 @@ export class ServerCore implements Endpoint {
       this.log.logger.debug(fields, 'connection closed');
     } else {
       const err = reason === 'connect_failed' ? error : undefined;
-      this.log.limited('warn', reason, () => [{ ...fields, err }, `connection closed: ${printable(error.message)}`]);
+      this.log.limited('warn', reason, () => [
+        { ...fields, err },
+        `connection closed: ${printable(error.message)}${hint}`,
+      ]);
     }
   }
 
@@ -217,6 +220,12 @@ export class ServerCore implements Endpoint {
     }
     this.#shedding = false;
   }
+}
+
+/** For a peer whose first header made no sense, where none of the common mistakes explains it. */
+function layoutHintOf(reason: string, error: Error | undefined): string {
+  const isUnexplained = /^(bad_header|frame_too_large)$/.test(reason) && !error?.message.includes('Likely cause');
+  return isUnexplained ? '. If the peer uses another layout, `tagwire decode --guess` finds it in a capture' : '';
 }
 
 /** A first frame that cannot be decoded usually means a wrong layout. Its chunk starts with the header. */

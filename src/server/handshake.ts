@@ -2,10 +2,10 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { peerError } from '../errors.js';
 import { acceptTls, type TlsIdentity } from '../platform/node/tls.js';
-import { opensWith, opensWithHttp, PROXY_V1, PROXY_V2, showBytes } from '../wire/diagnose.js';
+import { opensWithHttp, showBytes } from '../wire/diagnose.js';
 import type { PeerInfo } from './connection.js';
 import { readOpening } from './opening.js';
-import { parseProxyHeader } from './proxy-header.js';
+import { parseProxyHeader, proxyHintOf } from './proxy-header.js';
 import type { Upgrader } from './websocket.js';
 
 /** OpenSSL's own errors would name neither the bytes nor the cause. */
@@ -13,9 +13,7 @@ function expectHello(bytes: Buffer): { size: 0 } {
   if (bytes[0] === 0x16) return { size: 0 };
   const cause = opensWithHttp(bytes)
     ? 'this is plain HTTP'
-    : opensWith(bytes, PROXY_V1) || opensWith(bytes, PROXY_V2)
-      ? 'a balancer sends a PROXY header; set proxyProtocol (--proxy-protocol)'
-      : 'the client is not using TLS; turn it on there (--tls), or listen without it';
+    : (proxyHintOf(bytes) ?? 'the client is not using TLS; turn it on there (--tls), or listen without it');
   throw peerError('tls_failed', `this port expects TLS. The bytes start ${showBytes(bytes)}. Likely cause: ${cause}`);
 }
 

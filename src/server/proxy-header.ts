@@ -18,6 +18,12 @@ function refuse(bytes: Buffer, why: string): never {
   throw peerError('bad_proxy_header', `${why}. The bytes start ${showBytes(bytes)}`);
 }
 
+/** Explains bytes that came to a listener without `proxyProtocol`, if they are such a header. */
+export function proxyHintOf(bytes: Buffer): string | undefined {
+  const isHeader = opensWith(bytes, PROXY_V1) || opensWith(bytes, PROXY_V2);
+  return isHeader ? 'a balancer sends a PROXY header; set proxyProtocol (--proxy-protocol)' : undefined;
+}
+
 /** Undefined until the whole header is there. Throws `bad_proxy_header`. */
 export function parseProxyHeader(bytes: Buffer): ProxyHeader | undefined {
   const [isLine, isBinary] = [opensWith(bytes, PROXY_V1), opensWith(bytes, PROXY_V2)];

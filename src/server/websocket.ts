@@ -7,10 +7,11 @@ import { clock } from '#platform';
 import { checkKeys, peerError, printable, TagwireError } from '../errors.js';
 import { WebSocketStream, type Ws, wsOptionsOf } from '../platform/node/websocket.js';
 import type { Timer } from '../platform/types.js';
-import { opensWith, opensWithHttp, PROXY_V1, PROXY_V2, showBytes } from '../wire/diagnose.js';
+import { opensWithHttp, showBytes } from '../wire/diagnose.js';
 import type { Limits } from './limits.js';
 import type { WebSocketOptions } from './listener.js';
 import { readOpening } from './opening.js';
+import { proxyHintOf } from './proxy-header.js';
 
 type UpgradeRequest = Pick<IncomingMessage, 'method' | 'url' | 'headers'> & { size: number };
 
@@ -39,9 +40,8 @@ function notHttp(bytes: Buffer): TagwireError {
   const cause =
     bytes[0] === 0x16
       ? 'the client uses wss://; listen with tls, or connect to ws://'
-      : opensWith(bytes, PROXY_V1) || opensWith(bytes, PROXY_V2)
-        ? 'a balancer sends a PROXY header; set proxyProtocol (--proxy-protocol)'
-        : 'the client sends plain frames; connect with a url, or listen a second time without websocket';
+      : (proxyHintOf(bytes) ??
+        'the client sends plain frames; connect with a url, or listen a second time without websocket');
   return peerError(
     'bad_websocket',
     `this port expects a WebSocket. The bytes start ${showBytes(bytes)}. Likely cause: ${cause}`,

@@ -107,3 +107,16 @@ describe.each([{ secure: false }, { secure: true }])('frames on a socket (TLS: $
     expect(seen[0].data.buffer.byteLength).toBe(3);
   });
 });
+
+test.for([
+  ['an unknown first header', 'a55a0107000a0576616e2d3799c6', true],
+  ['a first header with a likely cause', '020000000100000008010000', false],
+  ['a bad header after a good frame', `${frame(Note).toString('hex')}a55a0107000a0576`, false],
+])('only an unexplained first header points to decode --guess: %s', async ([, bytes, points]) => {
+  const { server, socket, warnings } = await serve();
+  server.handle(Note, () => {});
+  (await socket()).write(hex(bytes));
+  await until(() => warnings().length > 0);
+  expect(JSON.stringify(warnings())).toContain('a header announces');
+  expect(JSON.stringify(warnings()).includes('decode --guess')).toBe(points);
+});
