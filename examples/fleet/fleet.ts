@@ -3,7 +3,8 @@
 import { randomInt } from 'node:crypto';
 import { createServer, reply, type Server, StatusError, TagwireError } from 'tagwire';
 import { type Fleet, localFleet } from 'tagwire/cluster';
-import { Command, Instruct, Login, Outcome, Position, Problem, Stored } from './gen/index.js';
+import { readPiece } from './downloads.js';
+import { Command, Fetch, Instruct, Login, Outcome, Position, Problem, Stored } from './gen/index.js';
 
 export interface Row extends Position {
   deviceId: string;
@@ -15,6 +16,10 @@ export interface FleetOptions {
   /** Joins the devices' server to the other processes. With no `store`, it must also see to the positions. */
   join?: (devices: Server) => Fleet | Promise<Fleet>;
   commandTimeoutMs?: number;
+  /** A device that sends nothing for this long is taken for dead. */
+  silenceTimeoutMs?: number;
+  /** The folder of the files that devices may fetch. */
+  downloads?: string;
 }
 
 export function rowOf({ seq, latitude, longitude }: Position, { key }: { key: string | undefined }): Row {
@@ -24,9 +29,11 @@ export function rowOf({ seq, latitude, longitude }: Position, { key }: { key: st
 }
 
 /** Makes two servers, so that whoever reaches the devices' port can give no commands. */
-export async function createFleet({ store, join = localFleet, commandTimeoutMs = 10_000 }: FleetOptions) {
+export async function createFleet(options: FleetOptions) {
+  const { store, join = localFleet, commandTimeoutMs = 10_000, silenceTimeoutMs = 300_000, downloads } = options;
   const devices = createServer({
-    limits: { maxFrameBytes: 4096, claimTimeoutMs: 10_000, idleTimeoutMs: 300_000 },
+    limits: { maxFrameBytes: 4096, claimTimeoutMs: 10_000, silenceTimeoutMs },
+    onClose: ({ key }, reason) => key && reason === 'silent' && console.error(`${key} has gone silent`),
     // One login for each connection, and nothing before it.
     guard: (type, { key }) => (type === Login ? key === undefined : key !== undefined),
     // A peer that sends plain frames hears of a failure only in its own protocol.
@@ -57,6 +64,8 @@ export async function createFleet({ store, join = localFleet, commandTimeoutMs =
     });
   }
 
+  if (downloads) devices.handle(Fetch, (fetch) => readPiece(downloads, fetch));
+
   // Only an outcome that nobody awaits any more comes here.
   devices.handle(Outcome, ({ number }, { key }) => console.error(`${key} answered command ${number} too late`));
 
@@ -64,9 +73,9 @@ export async function createFleet({ store, join = localFleet, commandTimeoutMs =
     Instruct,
     async ({ deviceId, text }, _operator, { signal }) => {
       const number = randomInt(2 ** 32); // a counter would repeat the numbers of other processes
-      const options = { match: { number }, timeoutMs: commandTimeoutMs, signal };
+      const request = { match: { number }, timeoutMs: commandTimeoutMs, signal };
       try {
-        return await fleet.find(deviceId).request(Command, { number, text }, options);
+        return await fleet.find(deviceId).request(Command, { number, text }, request);
       } catch (error) {
         if (!(error instanceof TagwireError)) throw error;
         if (error.code === 'not_connected') throw new StatusError('offline', 'that device is not connected');

@@ -6,10 +6,10 @@ import { join } from 'node:path';
 import { connect } from 'tagwire/client';
 import { createFleet } from './fleet.js';
 import { Command, Instruct, Login, Position, Stored } from './gen/index.js';
-import { openStore } from './store.js';
+import { openFile } from './store.js';
 
 const path = process.argv[2] ?? join(await mkdtemp(join(tmpdir(), 'fleet-')), 'positions.jsonl');
-const { store, close } = await openStore(path);
+const { store, close } = await openFile(path);
 const { devices, operators } = await createFleet({ store });
 const forDevices = await devices.listen({ port: 0 });
 const forOperators = await operators.listen({ port: 0 });

@@ -1,39 +1,49 @@
 // The fleet's server, until Ctrl-C. Devices connect to --port, and operators to --operator-port.
 //   npx tsx examples/fleet/serve.ts                          one process
-//   npx tsx examples/fleet/serve.ts --workers 2              several, on one machine
+//   npx tsx examples/fleet/serve.ts --workers 2              several, on one machine; SIGUSR2 restarts them in turn
 //   npx tsx examples/fleet/serve.ts --nats URL               a gateway; run any number, each on its own ports
 //   npx tsx examples/fleet/serve.ts --nats URL --store       a NATS worker, which stores the gateways' positions
+// README.md runs it with firmware and PostgreSQL.
 import { parseArgs } from 'node:util';
 import { startCluster } from 'tagwire/cluster';
 import { connectGateway, connectWorker, type Gateway } from 'tagwire/nats';
 import { createFleet, type FleetOptions, rowOf } from './fleet.js';
 import { Position } from './gen/index.js';
-import { openStore } from './store.js';
+import { openDatabase, openFile } from './store.js';
 
 const { values } = parseArgs({
   options: {
     port: { type: 'string', default: '9999' },
     'operator-port': { type: 'string', default: '9998' },
     file: { type: 'string', default: 'positions.jsonl' },
+    database: { type: 'string' },
+    layout: { type: 'string', default: 'default' },
+    resync: { type: 'boolean', default: false },
+    downloads: { type: 'string', default: 'downloads' },
+    'silence-ms': { type: 'string', default: '300000' },
     workers: { type: 'string' },
     nats: { type: 'string' },
     store: { type: 'boolean' },
   },
 });
 
+const openStore = () => (values.database ? openDatabase(values.database) : openFile(values.file));
+
 async function listen(options: FleetOptions) {
-  const { devices, operators } = await createFleet(options);
-  await devices.listen({ port: Number(values.port) });
+  const { downloads, layout, resync } = values;
+  const silenceTimeoutMs = Number(values['silence-ms']);
+  const { devices, operators } = await createFleet({ ...options, downloads, silenceTimeoutMs });
+  await devices.listen({ port: Number(values.port), layout, resync });
   await operators.listen({ port: Number(values['operator-port']) });
   return { devices, operators };
 }
 
 async function runWorker(url: string) {
-  const { store } = await openStore(values.file);
+  const { store, close } = await openStore();
   const worker = await connectWorker({ url });
   worker.answer(Position, (position, sender) => store([rowOf(position, sender)]).then(() => ({ seq: position.seq })));
   await worker.start();
-  return worker;
+  return { shutdown: () => worker.shutdown().then(close) };
 }
 
 async function runGateway(url: string) {
@@ -47,19 +57,25 @@ async function runGateway(url: string) {
   return { shutdown: () => operators.shutdown().then(() => gateway.shutdown()) };
 }
 
-function runCluster(workers: number) {
-  return startCluster(
-    async (_number, cluster) => {
-      const { devices, operators } = await listen({ ...(await openStore(values.file)), join: () => cluster });
-      return { server: devices, close: () => operators.shutdown() };
+const onRestarted = (result: object) => console.error(`restarted: ${JSON.stringify(result)}`);
+
+async function runCluster(workers: number) {
+  const cluster = await startCluster(
+    async (_number, fleet) => {
+      const { store, close } = await openStore();
+      const { devices, operators } = await listen({ store, join: () => fleet });
+      return { server: devices, close: () => operators.shutdown().then(close) };
     },
     { workers },
   );
+  if (cluster.isPrimary) process.on('SIGUSR2', () => cluster.restart({ spreadMs: 1000 }).then(onRestarted, () => {}));
+  return cluster;
 }
 
 async function runAlone() {
-  const { devices, operators } = await listen(await openStore(values.file));
-  return { shutdown: () => operators.shutdown().then(() => devices.shutdown()) };
+  const { store, close } = await openStore();
+  const { devices, operators } = await listen({ store });
+  return { shutdown: () => operators.shutdown().then(() => devices.shutdown().then(close)) };
 }
 
 function run() {
@@ -68,5 +84,7 @@ function run() {
 }
 
 const running = await run();
-for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => running.shutdown());
-if (!('isPrimary' in running) || running.isPrimary) console.error('ready');
+const signalled = new Promise((resolve) => process.on('SIGINT', resolve).on('SIGTERM', resolve));
+if (!('isPrimary' in running) || running.isPrimary) console.error(`ready, as process ${process.pid}`);
+await signalled;
+await running.shutdown();

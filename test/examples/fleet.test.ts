@@ -1,11 +1,11 @@
-import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { connect } from 'tagwire/client';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { createFleet } from '../../examples/fleet/fleet.js';
-import { Command, Instruct, Login, Position, Problem, Stored, Welcome } from '../../examples/fleet/gen/index.js';
+import { Command, Fetch, Instruct, Login, Position, Problem, Stored, Welcome } from '../../examples/fleet/gen/index.js';
 import { frame, framesIn, gate, hex, range, rawFrame, until } from '../support/sockets.js';
 import { runExample } from './run-example.js';
 
@@ -142,6 +142,23 @@ test('a command times out, and its late answer is only noted', async () => {
   awake.open();
   await until(() => noted.mock.calls.flat().some((line) => /^van answered command \d+ too late$/.test(line)));
   expect(devices.stats().failed).toBe(0);
+});
+
+test('a device fetches pieces of the files in the downloads folder, and of no other', async () => {
+  const downloads = mkdtempSync(join(tmpdir(), 'fleet-'));
+  onTestFinished(() => rmSync(downloads, { recursive: true }));
+  writeFileSync(join(downloads, 'map'), Buffer.alloc(1500, 7));
+  const { client } = await (await start({ downloads })).device('van');
+  for (const [offset, size] of [
+    [0, 1024],
+    [1024, 476],
+    [1500, 0],
+  ]) {
+    const piece = await client.request(Fetch, { name: 'map', offset });
+    expect([piece.offset, [...piece.data]]).toEqual([offset, Array(size).fill(7)]);
+  }
+  for (const name of ['', 'other', '..', `../${basename(downloads)}/map`])
+    await expect(client.request(Fetch, { name })).rejects.toMatchObject({ code: 'no_such_file' });
 });
 
 test('one device cannot command another', async () => {

@@ -9,6 +9,12 @@ export interface Command {
   text: string;
 }
 
+/** A device asks for a file piece by piece. So it sets the pace, and goes on from the same offset after a reconnect. */
+export interface Fetch {
+  name: string;
+  offset: number;
+}
+
 /** From an operator: give this command to one device. */
 export interface Instruct {
   deviceId: string;
@@ -25,6 +31,12 @@ export interface Outcome {
   text: string;
 }
 
+/** Up to 1 KiB of the file. An empty piece is its end. */
+export interface Piece {
+  offset: number;
+  data: Uint8Array;
+}
+
 /** A device keeps each position until it is `Stored` or refused, and sends the rest again after its next login. */
 export interface Position {
   seq: number;
@@ -39,7 +51,7 @@ export interface Problem {
   seq?: number | undefined;
 }
 
-/** The position with this number is on disk. */
+/** The position with this number has been committed. */
 export interface Stored {
   seq: number;
 }
@@ -54,9 +66,11 @@ export const schema: $Schema = $restoreSchema({
       "fleet": {
         "nested": {
           "Command": {"fields":{"number":{"id":1,"type":"uint32"},"text":{"id":2,"type":"string"}}},
+          "Fetch": {"fields":{"name":{"id":1,"type":"string"},"offset":{"id":2,"type":"uint32"}}},
           "Instruct": {"fields":{"device_id":{"id":1,"type":"string"},"text":{"id":2,"type":"string"}}},
           "Login": {"fields":{"device_id":{"id":1,"type":"string"}}},
           "Outcome": {"fields":{"number":{"id":1,"type":"uint32"},"text":{"id":2,"type":"string"}}},
+          "Piece": {"fields":{"offset":{"id":1,"type":"uint32"},"data":{"id":2,"type":"bytes"}}},
           "Position": {
             "fields": {
               "seq": {"id":1,"type":"uint32"},
@@ -76,9 +90,11 @@ export const schema: $Schema = $restoreSchema({
   },
   "ids": {
     "fleet.Command": {"toServer":5,"toClient":5},
+    "fleet.Fetch": {"toServer":9,"toClient":9},
     "fleet.Instruct": {"toServer":7,"toClient":7},
     "fleet.Login": {"toServer":1,"toClient":1},
     "fleet.Outcome": {"toServer":6,"toClient":6},
+    "fleet.Piece": {"toServer":10,"toClient":10},
     "fleet.Position": {"toServer":3,"toClient":3},
     "fleet.Problem": {"toServer":8,"toClient":8},
     "fleet.Stored": {"toServer":4,"toClient":4},
@@ -86,6 +102,7 @@ export const schema: $Schema = $restoreSchema({
   },
   "replies": {
     "fleet.Command": "fleet.Outcome",
+    "fleet.Fetch": "fleet.Piece",
     "fleet.Instruct": "fleet.Outcome",
     "fleet.Login": "fleet.Welcome",
     "fleet.Position": "fleet.Stored"
@@ -101,6 +118,16 @@ export namespace Command {
 /** From the server to a device, which sends an `Outcome` with the same number. */
 export const Command: $MessageClass<Command, Command.Init, Outcome, Outcome.Init> =
   schema.type(".fleet.Command") as never;
+
+export namespace Fetch {
+  export interface Init {
+    name?: string | undefined;
+    offset?: number | undefined;
+  }
+}
+/** A device asks for a file piece by piece. So it sets the pace, and goes on from the same offset after a reconnect. */
+export const Fetch: $MessageClass<Fetch, Fetch.Init, Piece, Piece.Init> =
+  schema.type(".fleet.Fetch") as never;
 
 export namespace Instruct {
   export interface Init {
@@ -130,6 +157,16 @@ export namespace Outcome {
 export const Outcome: $MessageClass<Outcome, Outcome.Init, never, never> =
   schema.type(".fleet.Outcome") as never;
 
+export namespace Piece {
+  export interface Init {
+    offset?: number | undefined;
+    data?: Uint8Array | undefined;
+  }
+}
+/** Up to 1 KiB of the file. An empty piece is its end. */
+export const Piece: $MessageClass<Piece, Piece.Init, never, never> =
+  schema.type(".fleet.Piece") as never;
+
 export namespace Position {
   export interface Init {
     seq?: number | undefined;
@@ -157,7 +194,7 @@ export namespace Stored {
     seq?: number | undefined;
   }
 }
-/** The position with this number is on disk. */
+/** The position with this number has been committed. */
 export const Stored: $MessageClass<Stored, Stored.Init, never, never> =
   schema.type(".fleet.Stored") as never;
 
