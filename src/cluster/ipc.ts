@@ -9,7 +9,7 @@ interface IpcChannel {
 }
 
 /** What one side lets the other call. Arguments and results must survive JSON. */
-export type Methods<T> = Record<keyof T, (argument: Untyped) => unknown>;
+type Methods<T> = Record<keyof T, (argument: Untyped) => unknown>;
 
 export interface PackedError {
   message: string;

@@ -7,7 +7,7 @@ import type { ClusterStats, ListenInfo, PrimaryMethods } from './protocol.js';
 import { Totals } from './totals.js';
 import { WorkerProcess, within } from './worker-process.js';
 
-export interface PrimarySettings {
+interface PrimarySettings {
   workers: number;
   logger: Logger;
   admin?: AdminOptions | undefined;

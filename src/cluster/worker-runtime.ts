@@ -18,7 +18,7 @@ import {
 } from './protocol.js';
 
 /** What a worker runs. */
-export interface StartedServer {
+interface StartedServer {
   /** Already listening. */
   server: Server;
   /** By default, only the first TCP port. */

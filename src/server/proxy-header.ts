@@ -6,7 +6,7 @@ import { isIPv4, isIPv6, SocketAddress } from 'node:net';
 import { peerError } from '../errors.js';
 import { opensWith, PROXY_V1, PROXY_V2, showBytes } from '../wire/diagnose.js';
 
-export interface ProxyHeader {
+interface ProxyHeader {
   readonly size: number;
   /** Absent for the balancer's own connections, such as health checks. */
   readonly source?: { remoteAddress: string; remotePort: number };
