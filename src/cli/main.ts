@@ -2,6 +2,7 @@ import { createRequire } from 'node:module';
 import { Command, CommanderError, Option } from 'commander';
 import { toError } from '../errors.js';
 import { COMMANDS, type CommandModule, type CommandSpec } from './commands/index.js';
+import { notesOf } from './commands/notes.js';
 import { merge, readConfig } from './options/config.js';
 import { GROUPS, type Name, SETTINGS, type Setting, type Settings } from './options/settings.js';
 import { exit, say } from './output/terminal.js';
@@ -11,6 +12,12 @@ import { exitCodeOf, usage } from './usage.js';
 const require = createRequire(import.meta.url);
 
 const examplesOf = (lines: readonly string[]): string => `\nExamples:\n${lines.map((line) => `  ${line}`).join('\n')}`;
+
+function helpOf(command: Command, spec: CommandSpec): string {
+  const help = command.createHelp();
+  const notes = notesOf(command.name(), spec.settings).map((note) => help.boxWrap(note, 78).replace(/^/gm, '  '));
+  return `\nNotes:\n${notes.join('\n\n')}\n${examplesOf(spec.examples)}`;
+}
 
 function optionOf(name: Name): Option {
   const { flag, help, kind } = SETTINGS[name] as Setting;
@@ -28,7 +35,8 @@ function optionOf(name: Name): Option {
 }
 
 function addCommand(program: Command, name: string, spec: CommandSpec): void {
-  const command = program.command(name).description(spec.summary).addHelpText('after', examplesOf(spec.examples));
+  const command = program.command(name).description(spec.summary);
+  command.addHelpText('after', () => helpOf(command, spec));
   for (const [operand, help] of Object.entries(spec.operands ?? {})) command.argument(operand, help);
   command.option('--config <file>', 'settings, which flags override (default: ./tagwire.json)');
   const options = spec.settings.map((setting) => [setting, optionOf(setting)] as const);

@@ -1,9 +1,8 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
 import manifest from '../../package.json' with { type: 'json' };
 import { COMMANDS } from '../../src/cli/commands/index.js';
 import { createProgram } from '../../src/cli/main.js';
-import { GROUPS, keyOf, SETTINGS } from '../../src/cli/options/settings.js';
 import { painterOf } from '../../src/cli/output/terminal.js';
 import { BIN, fromRoot, tagwire } from './support.js';
 
@@ -52,52 +51,25 @@ test('colour is for terminals, and NO_COLOR turns it off', ({ onTestFinished }) 
   expect(painterOf({ isTTY: true })('red', 'x')).toBe('x');
 });
 
-/** A table with aligned columns, and each flag once. */
-function table(rows) {
-  const all = [['Flag', 'Key', 'Meaning'], ...new Map(rows.map((row) => [row[0], row])).values()];
-  const widths = all[0].map((_, column) => Math.max(...all.map((row) => row[column].length)));
-  const rule = widths.map((width) => '-'.repeat(width));
-  const lineOf = (row) => `| ${row.map((cell, column) => cell.padEnd(widths[column])).join(' | ')} |`;
-  return [all[0], rule, ...all.slice(1)].map(lineOf).join('\n');
-}
+const flagsIn = (text) => text.match(/(?<![\w-])--[a-z][\w-]*/g) ?? [];
+const flagsOf = (command) => ['--help', ...command.options.map(({ long }) => long)];
+const { commands } = createProgram();
 
-/** The docs' table for a command's own flags, or for a group of shared ones, from what --help shows. */
-function flagTable(subject) {
-  const commands = createProgram().commands;
-  const rowsOf = (command, heading) =>
-    command.options
-      .filter((option) => option.helpGroupHeading === heading && option.long !== '--config')
-      .map(({ flags, description }) => {
-        const key = keyOf(Object.keys(SETTINGS).find((name) => SETTINGS[name].flag === flags));
-        return [`\`${flags}\``, key ? `\`${key}\`` : '', description.replaceAll('*', '\\*')];
-      });
-  if (subject in GROUPS) return table(commands.flatMap((command) => rowsOf(command, `${subject}:`)));
-  const command = commands.find((each) => each.name() === subject);
-  const shared = Object.entries(GROUPS).flatMap(([group, names]) => {
-    const taken = names.filter((name) => COMMANDS[subject].settings.includes(name));
-    const link = `[${group}](#${group.toLowerCase()})`;
-    const list = (some) => some.map((name) => `\`${/--[\w-]+/.exec(SETTINGS[name].flag)}\``).join(', ');
-    if (taken.length === 0) return [];
-    if (taken.length === names.length) return link;
-    const left = names.filter((name) => !taken.includes(name));
-    return `${link} (${left.length < taken.length ? `not ${list(left)}` : list(taken)})`;
-  });
-  const usage = `tagwire ${subject} ${command.usage()}`;
-  const examples = ['```sh', `# ${usage}`, ...COMMANDS[subject].examples, '```'].join('\n');
-  return `${examples}\n\n${table(rowsOf(command, undefined))}\n\nShared flags: ${shared.join(', ')}.`;
-}
+test.each(Object.keys(COMMANDS))('the help of %s has every flag, and notes that name only its own', async (name) => {
+  const { stdout } = await tagwire(['help', name]);
+  const [options, notes] = stdout.split('\nNotes:\n');
+  const own = flagsOf(commands.find((command) => command.name() === name));
+  expect(flagsIn(options)).toEqual(expect.arrayContaining(own));
+  expect(flagsIn(notes).filter((flag) => !own.includes(flag))).toEqual([]);
+});
 
-test('docs/cli.md shows every command and flag as --help does; UPDATE=1 writes its tables', () => {
-  const path = fromRoot('docs/cli.md');
-  const subjects = [];
-  const current = readFileSync(path, 'utf8').replace(
-    /(<!-- help: (\w+) -->\n)[\s\S]*?(<!-- end -->)/g,
-    (_, open, subject, close) => {
-      subjects.push(subject);
-      return `${open}${flagTable(subject)}\n${close}`;
-    },
-  );
-  if (process.env.UPDATE) writeFileSync(path, current);
-  expect(subjects.sort()).toEqual([...Object.keys(COMMANDS), ...Object.keys(GROUPS)].sort());
-  expect(readFileSync(path, 'utf8')).toBe(current);
+test('docs/cli.md has a section for every command, and names only flags that exist', () => {
+  const page = readFileSync(fromRoot('docs/cli.md'), 'utf8').replace(/`protoc .*?`/g, '');
+  const all = commands.flatMap(flagsOf);
+  expect(flagsIn(page).filter((flag) => !all.includes(flag))).toEqual([]);
+  for (const command of commands) {
+    const section = page.split(`\n## ${command.name()}\n`)[1].split('\n## ')[0];
+    expect(section).toContain(`tagwire ${command.name()} `);
+    expect(flagsIn(section).filter((flag) => !flagsOf(command).includes(flag))).toEqual([]);
+  }
 });

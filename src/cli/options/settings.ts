@@ -1,5 +1,5 @@
 // Every setting, once. Its flag, its help, its key in tagwire.json and its JSON Schema all come from its row here;
-// commands.ts says which commands take it.
+// commands/index.ts says which commands take it.
 import { MOST_WORKERS } from '../../cluster/protocol.js';
 import * as kinds from './kinds.js';
 
