@@ -27,7 +27,10 @@ export interface Framing {
   readonly echo?: Readonly<Record<string, number>> | undefined;
 }
 
-/** Makes the `Framing` of one connection, for the side that it runs on. */
+/**
+ * Makes the `Framing` of one connection, for the side that it runs on. Its `pack` runs as each frame is sent, so for a
+ * client's queue only once the client has connected.
+ */
 export type FramingFactory = (connection: { side: 'server' | 'client' }) => Framing;
 
 const MOST_UNMEASURED = 64 * 1024;
