@@ -8,17 +8,28 @@ import { declaredDefault } from './shapes.js';
 
 /** Where ids and reply types come from, for a schema that does not use tagwire's options. */
 export interface IdOptions {
-  /** Message name to id, or to an id for each direction. It wins over every other source. */
+  /**
+   * Message name to id, or to an id for each direction. It wins over every other source. A name may be any ending of
+   * the full name that only one message has.
+   */
   ids?: Record<string, number | { toServer?: number; toClient?: number }>;
   /** The schema's own integer or enum message option, or one for each direction. */
   idOption?: string | { toServer?: string; toClient?: string };
   /** The field whose declared default is the id. */
   idField?: string;
-  /** An enum whose values' names end in the names of messages, as `MessageType_Ping` does. */
+  /**
+   * An enum whose values' names end in the names of messages. It compares whole words, and ignores case and underscores:
+   * `MessageType_GetStatus` and `MSG_GET_STATUS` both stand for `GetStatus`. They stand for `Status` only if there is no
+   * `GetStatus`, and no plainer value such as `MSG_STATUS`. Two values for one message, such as `REQ_PING` and
+   * `RES_PING`, are refused, and so are two messages for one value; an entry in `ids` settles either case.
+   */
   idEnum?: string;
   /** Message name to the name of the message that answers it. It wins over every other source. */
   replies?: Record<string, string>;
-  /** Makes each `rpc` declare its request's reply type. */
+  /**
+   * Makes each `rpc`, streamed or not, declare its request's reply type. A request with two different replies is
+   * refused, until `replies` chooses one.
+   */
   serviceReplies?: boolean;
 }
 

@@ -4,7 +4,11 @@ import { createSchema, type Schema } from './schema.js';
 import { readFiles } from './source/index.js';
 
 export interface SourceOptions extends IdOptions {
-  /** `.proto` files, folders of them, or descriptor sets (`.binpb`). */
+  /**
+   * `.proto` files, folders of them, or binary descriptor sets, whose names end in `.binpb`, `.pb`, `.bin`, `.desc`,
+   * `.dsc`, `.fds` or `.protoset`. An import that a set lacks is looked for as text, and a `.proto` file may import from
+   * a set that is given with it.
+   */
   proto: string | URL | readonly (string | URL)[];
   /** Folders that imports are looked up in first. */
   include?: string | URL | readonly (string | URL)[];
@@ -13,7 +17,7 @@ export interface SourceOptions extends IdOptions {
 }
 
 export interface SchemaOptions extends SourceOptions {
-  /** Makes `encode` and `new` refuse a key that is no field, and an instance of another type. */
+  /** Makes `encode` and `new` refuse a key that is no field, and an instance of another type, at any depth. */
   strict?: boolean;
 }
 

@@ -32,7 +32,7 @@ export interface MessageType<Message = Untyped, Init = Message, Answer = Untyped
 export interface MessageClass<Message = Untyped, Init = Message, Answer = Untyped, AnswerInit = Answer>
   extends MessageType<Message, Init, Answer, AnswerInit> {
   new (...init: Record<string, never> extends Init ? [init?: Init] : [init: Init]): Message;
-  /** The declared defaults of the fields that are `undefined` when they were not sent. */
+  /** The declared defaults of the fields that are `undefined` when they were not sent. It is frozen. */
   readonly defaults: Readonly<Partial<Message>>;
   /** The message as ProtoJSON, ready for `JSON.stringify`. */
   toJson(message: Init): JsonValue;
