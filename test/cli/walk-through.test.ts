@@ -39,7 +39,14 @@ test("the walk-through's replay crosses its proxy untouched, and its server name
   expect((await server.stop()).stderr).toContain('"hex":"0c 00 02 00 0a 05');
 });
 
-test("the reference's tagwire.json is accepted", async () => {
-  const path = `${folder({ 'tagwire.json': blocksOf('cli.md', 'json').at(-1) })}/tagwire.json`;
-  expect(await readConfig(path, 'serve')).toMatchObject({ host: '0.0.0.0', layout: 'length', tls: true });
+test("the reference's tagwire.json is accepted, and works with a schema that has its messages", async () => {
+  const cwd = folder({
+    'tagwire.json': blocksOf('cli.md', 'json').at(-1),
+    'proto/a.proto': `syntax = "proto3";
+      message Hello {} message Status {} message Envelope { uint32 kind = 1; bytes body = 2; }`,
+  });
+  const settings = await readConfig(`${cwd}/tagwire.json`, 'serve');
+  expect(settings).toMatchObject({ host: '0.0.0.0', layout: 'length', tls: true });
+  const { code, lines } = await tagwire(['decode', '--hex', '00 00 00 02 08 01'], { cwd });
+  expect([code, lines]).toMatchObject([0, [{ type: 'Hello' }]]);
 });
