@@ -4,7 +4,7 @@ import { toError } from '../errors.js';
 import { COMMANDS, type CommandModule, type CommandSpec } from './commands/index.js';
 import { notesOf } from './commands/notes.js';
 import { merge, readConfig } from './options/config.js';
-import { GROUPS, type Name, SETTINGS, type Setting, type Settings } from './options/settings.js';
+import { GROUPS, SETTINGS, type Setting, type SettingName, type Settings } from './options/settings.js';
 import { exit, say } from './output/terminal.js';
 import { exitCodeOf, usage } from './usage.js';
 
@@ -19,10 +19,10 @@ function helpOf(command: Command, spec: CommandSpec): string {
   return `\nNotes:\n${notes.join('\n\n')}\n${examplesOf(spec.examples)}`;
 }
 
-function optionOf(name: Name): Option {
+function optionOf(name: SettingName): Option {
   const { flag, help, kind } = SETTINGS[name] as Setting;
   const option = new Option(flag, help);
-  const group = Object.entries(GROUPS).find(([, names]) => (names as Name[]).includes(name));
+  const group = Object.entries(GROUPS).find(([, names]) => (names as SettingName[]).includes(name));
   if (group) option.helpGroup(`${group[0]}:`);
   if (kind.parse === undefined) return option;
   return option.argParser((text, earlier) => {

@@ -1,5 +1,5 @@
 // The paragraphs that `--help` prints below a command's flags: details that a flag's one line has no room for.
-import type { Name } from '../options/settings.js';
+import type { SettingName } from '../options/settings.js';
 
 const COMMAND_NOTES: Record<string, readonly string[]> = {
   serve: [
@@ -78,7 +78,7 @@ const COMMAND_NOTES: Record<string, readonly string[]> = {
 };
 
 /** Each is printed for every command that takes the setting. */
-const SETTING_NOTES: Partial<Record<Name, string>> = {
+const SETTING_NOTES: Partial<Record<SettingName, string>> = {
   capture: `--capture writes TIME-PID-CONNECTION-PEER.to-server.bin and .to-client.bin, with mode 0600 and no size limit.
     From serve, they hold the bytes after TLS and the PROXY header. Later releases keep reading them.`,
   logLevel: `Logs go to stderr as pino's JSON, or as text on a terminal. While 1 MiB of stderr is unread, log lines are
@@ -98,7 +98,7 @@ const SETTING_NOTES: Partial<Record<Name, string>> = {
 };
 
 /** A command's own notes, then those of its settings, each as one line. */
-export function notesOf(command: string, settings: readonly Name[]): string[] {
+export function notesOf(command: string, settings: readonly SettingName[]): string[] {
   const notes = [...(COMMAND_NOTES[command] ?? []), ...settings.flatMap((name) => SETTING_NOTES[name] ?? [])];
   return notes.map((note) => note.replace(/\n +/g, ' '));
 }
