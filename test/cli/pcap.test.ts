@@ -2,7 +2,7 @@ import { deepStrictEqual, ok } from 'node:assert';
 import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Connections } from '../../src/cli/inspect/pcap/connections.js';
+import { TcpConnections } from '../../src/cli/inspect/pcap/connections.js';
 import { Note, Ping, Pong } from '../support/messages.js';
 import { frame, hex, range } from '../support/sockets.js';
 import { modelFrame } from '../wire/model.js';
@@ -18,7 +18,7 @@ const note = (n) => frame(Note, { n, text: 'some text' });
 /** What the streams of a capture hold, by client and direction. A loss is shown in brackets. */
 function streamsOf(chunks) {
   const streams = {};
-  const connections = new Connections('capture', undefined, ({ peer, direction }) => {
+  const connections = new TcpConnections('capture', undefined, ({ peer, direction }) => {
     const add = (text) =>
       Object.assign(streams, { [`${peer} ${direction}`]: (streams[`${peer} ${direction}`] ?? '') + text });
     return {
@@ -184,7 +184,7 @@ test('what waits behind a hole is bounded', () => {
   const talk = conversation();
   let delivered = 0;
   const reader = { onData: (bytes) => (delivered += bytes.length), onLoss() {}, onEnd() {} };
-  const connections = new Connections('capture', undefined, () => reader);
+  const connections = new TcpConnections('capture', undefined, () => reader);
   connections.push(captureOf(talk.open()));
   talk.up(hex('00'));
   for (const _ of range(600)) connections.push(captureOf([talk.up(Buffer.alloc(60_000))]).subarray(24));
