@@ -10,6 +10,8 @@ const COMMAND_NOTES: Record<string, readonly string[]> = {
     `With --workers, the primary holds no connections. It prints the workers' lines, logs "listening" once when all are
     ready, and exits 1 if a worker is lost during the drain. --dead-letters dead.jsonl becomes dead.1.jsonl,
     dead.2.jsonl and so on.`,
+    `SIGUSR2 to the primary replaces the workers one at a time, from the files on disk. Each old one gets
+    --shutdown-spread and --shutdown-timeout.`,
     `With --workers and no --nats, the third argument of a handlers file is the cluster, whose forward only logs a
     warning. Only a NATS gateway has delegate, so 'delegate' in fleet tells the two apart.`,
     '--tls-ca makes the server demand a client certificate.',
