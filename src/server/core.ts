@@ -58,6 +58,7 @@ export class ServerCore implements Endpoint {
 
   readonly #timeouts: TimeoutChecker;
   #onEmpty: (() => void) | undefined = undefined;
+  #endSpread: (() => void) | undefined = undefined;
   #lastId = 0;
   #shedding = false;
 
@@ -93,6 +94,17 @@ export class ServerCore implements Endpoint {
     await new Promise<void>((resolve) => {
       this.#onEmpty = resolve;
     });
+  }
+
+  /** Resolves once a shutdown is to close its remaining connections at once. */
+  spreadEnded(): Promise<void> {
+    return new Promise((resolve) => {
+      this.#endSpread = resolve;
+    });
+  }
+
+  endSpread(): void {
+    this.#endSpread?.();
   }
 
   /** Starts serving a stream whose handshakes are done, unless a limit refuses it. */
@@ -148,7 +160,7 @@ export class ServerCore implements Endpoint {
     const { connection, input, lateFrames } = link;
     const { reason = 'closed', error } = link.lifecycle;
     this.counter.leave(connection.remoteAddress);
-    this.#noteClose(connection, reason, error);
+    this.#noteClose(connection, reason, error, link.loop.received === 0 ? layoutHintOf(reason, error) : '');
     if (error === undefined && (lateFrames > 0 || input.discarded > 0)) {
       const fields = { ...link.logFields, reason, frames: lateFrames, bytes: input.discarded };
       this.log.limited('warn', 'discarded', () => [
@@ -161,7 +173,7 @@ export class ServerCore implements Endpoint {
     this.#onEmpty?.();
   }
 
-  #noteClose(peer: PeerInfo, reason: string, error: Error | undefined): void {
+  #noteClose(peer: PeerInfo, reason: string, error: Error | undefined, hint = ''): void {
     this.closes.add(reason);
     for (const observer of this.observers) observer.closed?.(peer, reason, error);
     const fields = { ...logFieldsOf(peer), reason };
@@ -170,7 +182,10 @@ export class ServerCore implements Endpoint {
       this.log.logger.debug(fields, 'connection closed');
     } else {
       const err = reason === 'connect_failed' ? error : undefined;
-      this.log.limited('warn', reason, () => [{ ...fields, err }, `connection closed: ${printable(error.message)}`]);
+      this.log.limited('warn', reason, () => [
+        { ...fields, err },
+        `connection closed: ${printable(error.message)}${hint}`,
+      ]);
     }
   }
 
@@ -205,6 +220,12 @@ export class ServerCore implements Endpoint {
     }
     this.#shedding = false;
   }
+}
+
+/** For a peer whose first header made no sense, where none of the common mistakes explains it. */
+function layoutHintOf(reason: string, error: Error | undefined): string {
+  const isUnexplained = /^(bad_header|frame_too_large)$/.test(reason) && !error?.message.includes('Likely cause');
+  return isUnexplained ? '. If the peer uses another layout, `tagwire decode --guess` finds it in a capture' : '';
 }
 
 /** A first frame that cannot be decoded usually means a wrong layout. Its chunk starts with the header. */

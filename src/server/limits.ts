@@ -4,7 +4,7 @@ import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import { checkCount, checkKeys, checkMs } from '../errors.js';
 
 /**
- * A server's limits. `Infinity` switches a limit off. One sweep over all connections checks the time
+ * A server's limits. `Infinity` switches a limit off. One timer for all connections checks the time
  * limits, which are met within about a quarter of the shortest one, or two seconds. A connection counts against the
  * limits until its last handler has returned.
  */
