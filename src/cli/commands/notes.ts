@@ -12,8 +12,8 @@ const COMMAND_NOTES: Record<string, readonly string[]> = {
     dead.2.jsonl and so on.`,
     `SIGUSR2 to the primary replaces the workers one at a time, from the files on disk. Each old one gets
     --shutdown-spread and --shutdown-timeout.`,
-    `With --workers and no --nats, the third argument of a handlers file is the cluster, whose forward only logs a
-    warning. Only a NATS gateway has delegate, so 'delegate' in fleet tells the two apart.`,
+    `The third argument of a handlers file is the gateway, and undefined without --nats. To reach the connections of all
+    workers too, give it a default: (server, schema, fleet = localFleet(server)), with localFleet from tagwire/cluster.`,
     '--tls-ca makes the server demand a client certificate.',
   ],
   send: [
