@@ -29,7 +29,7 @@ const EXPORTS = {
   './json': { values: '', types: '' },
   './admin': { values: 'startAdmin', types: 'Admin AdminOptions' },
   './cluster': {
-    values: 'localFleet startCluster',
+    values: 'fleetOf startCluster',
     types: 'ClusterOptions ClusterPrimary ClusterStats ClusterWorker Fleet RemoteConnection RemoteGroup',
   },
   './nats': {

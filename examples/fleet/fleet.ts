@@ -2,7 +2,7 @@
 // serve.ts runs the same handlers in several processes.
 import { randomInt } from 'node:crypto';
 import { createServer, reply, type Server, StatusError, TagwireError } from 'tagwire';
-import { type Fleet, localFleet } from 'tagwire/cluster';
+import { type Fleet, fleetOf } from 'tagwire/cluster';
 import { readPiece } from './downloads.js';
 import { Command, Fetch, Instruct, Login, Outcome, Position, Problem, Stored } from './gen/index.js';
 
@@ -30,7 +30,7 @@ export function rowOf({ seq, latitude, longitude }: Position, { key }: { key: st
 
 /** Makes two servers, so that whoever reaches the devices' port can give no commands. */
 export async function createFleet(options: FleetOptions) {
-  const { store, join = localFleet, commandTimeoutMs = 10_000, silenceTimeoutMs = 300_000, downloads } = options;
+  const { store, join = fleetOf, commandTimeoutMs = 10_000, silenceTimeoutMs = 300_000, downloads } = options;
   const devices = createServer({
     limits: { maxFrameBytes: 4096, claimTimeoutMs: 10_000, silenceTimeoutMs },
     onClose: ({ key }, reason) => key && reason === 'silent' && console.error(`${key} has gone silent`),

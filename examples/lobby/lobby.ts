@@ -3,7 +3,7 @@
 //   npx tagwire serve --proto examples/lobby/proto --handlers examples/lobby/lobby.ts --quiet
 import { EventEmitter, once } from 'node:events';
 import { type Connection, createServer, type Server, type ServerOptions, StatusError } from 'tagwire';
-import { type Fleet, localFleet } from 'tagwire/cluster';
+import { type Fleet, fleetOf } from 'tagwire/cluster';
 import { Chat, Join, Move, Presence, Watch, Who } from './gen/index.js';
 
 const SNAPSHOT_MS = 50;
@@ -24,7 +24,7 @@ export const options: ServerOptions<Player> = {
   guard: (type, { state }) => type.typeName === Join.typeName || state.room !== '',
 };
 
-export default function addHandlers(server: Server<Player>, _schema?: unknown, fleet: Fleet = localFleet(server)) {
+export default function addHandlers(server: Server<Player>, _schema?: unknown, fleet: Fleet = fleetOf(server)) {
   const playersIn = async (room: string) =>
     (await fleet.group(room).members('name', 'x', 'y', 'watches')).map(({ state: { watches, ...player } }) => ({
       ...player,

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ChannelConsumer } from '../dispatch/channel-consumer.js';
 import { type Delivery, FLAGS } from '../dispatch/delivery.js';
+import { MONITORED, type Monitored, type Peer } from '../dispatch/monitored.js';
 import type { Task } from '../dispatch/running.js';
 import { countsOf } from '../dispatch/stats.js';
-import { type Peer, WATCH, type Watched } from '../dispatch/watched.js';
 import { TagwireError } from '../errors.js';
 import { fleetsOf } from '../fleet/fleet.js';
 import type { Directory } from '../fleet/types.js';
@@ -48,7 +48,7 @@ const typeNameOf = (task: Task): string => (firstDeliveryOf(task).consumer.type 
 const ageOf = ({ startedAt }: Task): number => Math.round(performance.now() - startedAt);
 const keyOf = ({ key }: Peer): string | null => (key === undefined ? null : clip(key));
 
-function watchedOf(core: ServerCore): Watched {
+function monitoredOf(core: ServerCore): Monitored {
   const { dispatcher, observers } = core;
   const senderOf = ({ inbox }: Delivery): Peer => inbox.connection as Connection;
   return { dispatcher, observers, senderOf, isReady: () => !core.shuttingDown };
@@ -56,7 +56,7 @@ function watchedOf(core: ServerCore): Watched {
 
 /** Watches one server or NATS worker in this process until it is closed. It does not keep the process alive. */
 export class Monitor implements AdminBackend {
-  readonly #watched: Watched;
+  readonly #monitored: Monitored;
   /** A NATS worker has no core and no connections. */
   readonly #core: ServerCore | undefined;
   readonly #connections: Connections | undefined;
@@ -81,12 +81,12 @@ export class Monitor implements AdminBackend {
 
   /** `idPrefix` is for a cluster's worker. */
   constructor(subject: object, idPrefix = '') {
-    const worker = (subject as { [WATCH]?(): Watched } | undefined)?.[WATCH]?.();
+    const worker = (subject as { [MONITORED]?(): Monitored } | undefined)?.[MONITORED]?.();
     this.#core = worker === undefined ? Server.coreOf(subject as Server) : undefined;
-    this.#watched = worker ?? watchedOf(this.#core as ServerCore);
+    this.#monitored = worker ?? monitoredOf(this.#core as ServerCore);
     this.#fleets = () => (this.#core ? fleetsOf(this.#core) : [subject as Directory]);
     this.#connections = this.#core && new Connections(this.#core, idPrefix);
-    const { dispatcher, observers } = this.#watched;
+    const { dispatcher, observers } = this.#monitored;
     if (monitored.has(dispatcher)) {
       const what = worker === undefined ? 'server' : 'worker';
       throw new TagwireError('bad_option', `this ${what} already has an admin server; close that one first`);
@@ -98,7 +98,7 @@ export class Monitor implements AdminBackend {
   }
 
   snapshot(): Snapshot {
-    const [core, { dispatcher, isReady, natsStats }] = [this.#core, this.#watched];
+    const [core, { dispatcher, isReady, natsStats }] = [this.#core, this.#monitored];
     const { types, ...totals } = dispatcher.stats();
     const oldest = new Map<string, number>();
     for (const task of dispatcher.tasks()) if (!oldest.has(typeNameOf(task))) oldest.set(typeNameOf(task), ageOf(task));
@@ -209,7 +209,7 @@ export class Monitor implements AdminBackend {
   }
 
   close(): void {
-    const { dispatcher, observers } = this.#watched;
+    const { dispatcher, observers } = this.#monitored;
     if (!observers.delete(this.#observer)) return;
     this.#eventLoop.stop();
     dispatcher.measure(undefined);
@@ -217,7 +217,7 @@ export class Monitor implements AdminBackend {
   }
 
   #tasksByAge(): Task[] {
-    return this.#watched.dispatcher.tasks().sort((a, b) => a.startedAt - b.startedAt);
+    return this.#monitored.dispatcher.tasks().sort((a, b) => a.startedAt - b.startedAt);
   }
 
   #idOf(sender: Peer): ConnectionId | null {
@@ -225,7 +225,7 @@ export class Monitor implements AdminBackend {
   }
 
   #describe(task: Task, delivery: Delivery): RunningTask {
-    const sender = this.#watched.senderOf(delivery);
+    const sender = this.#monitored.senderOf(delivery);
     return {
       type: typeNameOf(task),
       ageMs: ageOf(task),
@@ -243,7 +243,7 @@ export class Monitor implements AdminBackend {
   }
 
   #eachSecond(): void {
-    const { dispatcher } = this.#watched;
+    const { dispatcher } = this.#monitored;
     for (const sampler of this.#samplers.values()) sampler.restart();
     // A task with no timeout gets its start time when it is first listed.
     dispatcher.tasks();

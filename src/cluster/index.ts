@@ -11,7 +11,7 @@ import { type ClusterShutdownResult, Primary, START_TIMEOUT_MS } from './primary
 import { type ClusterStats, MOST_WORKERS } from './protocol.js';
 import { WorkerRuntime } from './worker-runtime.js';
 
-export { localFleet } from '../fleet/local.js';
+export { fleetOf } from '../fleet/fleet-of.js';
 export type { Fleet, RemoteConnection, RemoteGroup } from '../fleet/types.js';
 export type { ClusterStats };
 

@@ -2,7 +2,7 @@ import cluster from 'node:cluster';
 import type { Monitor } from '../admin/monitor.js';
 import { TagwireError } from '../errors.js';
 import { ServerFleet } from '../fleet/fleet.js';
-import { setClusterFleet } from '../fleet/local.js';
+import { setClusterFleet } from '../fleet/fleet-of.js';
 import { Messenger } from '../fleet/messenger.js';
 import { Server } from '../server/server.js';
 import { SHUTDOWN_MS } from '../server/shutdown.js';

@@ -5,10 +5,10 @@ import type { Delivery } from '../dispatch/delivery.js';
 import { Dispatcher } from '../dispatch/dispatcher.js';
 import { reportFailure } from '../dispatch/failures.js';
 import type { Failure } from '../dispatch/handler.js';
+import type { Monitored } from '../dispatch/monitored.js';
 import { PAUSES } from '../dispatch/pauses.js';
 import type { Reply } from '../dispatch/reply.js';
 import type { Responder } from '../dispatch/responder.js';
-import type { Watched } from '../dispatch/watched.js';
 import { ignore, StatusError, type TagwireError, toError } from '../errors.js';
 import type { Messenger } from '../fleet/messenger.js';
 import { decodeWithin } from '../fleet/packet.js';
@@ -45,7 +45,7 @@ export class JobRunner implements JobSink {
   readonly dispatcher: Dispatcher;
   /** By type name. */
   readonly handlerSettings = new Map<string, WorkerHandlerSettings>();
-  readonly observers: Watched['observers'] = new Set();
+  readonly observers: Monitored['observers'] = new Set();
 
   readonly #session: NatsSession;
   readonly #messenger: Messenger;

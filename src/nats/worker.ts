@@ -1,7 +1,7 @@
 import type { Dispatcher } from '../dispatch/dispatcher.js';
 import type { BatchOptions } from '../dispatch/handler.js';
+import { MONITORED, type Monitored } from '../dispatch/monitored.js';
 import { settingsOf } from '../dispatch/settings.js';
-import { WATCH, type Watched } from '../dispatch/watched.js';
 import { checkHooks, checkKeys, checkMs, peerError, TagwireError, toError } from '../errors.js';
 import { RemoteDirectory } from '../fleet/directory.js';
 import { Messenger } from '../fleet/messenger.js';
@@ -63,7 +63,7 @@ class NatsWorker extends RemoteDirectory implements Worker {
     return (worker as NatsWorker).#runner.dispatcher;
   }
 
-  [WATCH](): Watched {
+  [MONITORED](): Monitored {
     return {
       dispatcher: this.#runner.dispatcher,
       observers: this.#runner.observers,

@@ -1,10 +1,10 @@
 // A cluster of one worker, which prints whether its server's fleet is the one that its function was given.
 import { createServer } from 'tagwire';
-import { localFleet, startCluster } from 'tagwire/cluster';
+import { fleetOf, startCluster } from 'tagwire/cluster';
 
 async function start(_worker, fleet) {
   const server = createServer();
-  console.log(localFleet(server) === fleet);
+  console.log(fleetOf(server) === fleet);
   await server.listen({ port: 0 });
   return server;
 }

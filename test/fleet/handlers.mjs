@@ -1,8 +1,8 @@
 // A handlers file that lets a test call the fleet's verbs: a Note's text is `[command, ...arguments]` as JSON.
 import { reply, StatusError } from 'tagwire';
-import { localFleet } from 'tagwire/cluster';
+import { fleetOf } from 'tagwire/cluster';
 
-export default (server, schema, fleet = localFleet(server)) => {
+export default (server, schema, fleet = fleetOf(server)) => {
   const [Note, Ping, Metric] = ['Note', 'Ping', 'Metric'].map((name) => schema.type(name));
   const commands = {
     pid: () => process.pid,

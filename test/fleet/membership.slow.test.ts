@@ -1,5 +1,5 @@
 import { fileURLToPath } from 'node:url';
-import { localFleet } from 'tagwire/cluster';
+import { fleetOf } from 'tagwire/cluster';
 import { expect, test } from 'vitest';
 import { launch } from '../cluster/support.js';
 import { setUp } from '../nats/support.js';
@@ -7,13 +7,13 @@ import { serve } from '../support/sockets.js';
 
 test('a server alone has one fleet, however often it is asked for', async () => {
   const [{ server }, other] = [await serve(), await serve()];
-  expect(localFleet(server)).toBe(localFleet(server));
-  expect(localFleet(server)).not.toBe(localFleet(other.server));
+  expect(fleetOf(server)).toBe(fleetOf(server));
+  expect(fleetOf(server)).not.toBe(fleetOf(other.server));
 });
 
 test("a gateway is its server's fleet", async (context) => {
   const { server, gateway } = await (await setUp(context)).gateway();
-  expect(localFleet(server)).toBe(gateway);
+  expect(fleetOf(server)).toBe(gateway);
 });
 
 test("in a cluster's worker it is the cluster, even before the server has been returned", async () => {

@@ -13,7 +13,7 @@ const COMMAND_NOTES: Record<string, readonly string[]> = {
     `SIGUSR2 to the primary replaces the workers one at a time, from the files on disk. Each old one gets
     --shutdown-spread and --shutdown-timeout.`,
     `The third argument of a handlers file is the gateway, and undefined without --nats. To reach the connections of all
-    workers too, give it a default: (server, schema, fleet = localFleet(server)), with localFleet from tagwire/cluster.`,
+    workers too, give it a default: (server, schema, fleet = fleetOf(server)), with fleetOf from tagwire/cluster.`,
     '--tls-ca makes the server demand a client certificate.',
   ],
   send: [

@@ -10,7 +10,7 @@ export interface Peer {
 }
 
 /** What an admin server needs of something that runs handlers: a server, or a NATS worker. */
-export interface Watched {
+export interface Monitored {
   readonly dispatcher: Dispatcher;
   readonly observers: Set<{ failed?(failure: Failure<Peer>): void }>;
   isReady(): boolean;
@@ -19,5 +19,5 @@ export interface Watched {
   natsStats?(): { retries: number; partitions: number[] };
 }
 
-/** The method by which a NATS worker gives its `Watched`, so that neither folder imports the other. */
-export const WATCH: unique symbol = Symbol('tagwire.watch');
+/** The method by which a NATS worker gives its `Monitored`, so that neither folder imports the other. */
+export const MONITORED: unique symbol = Symbol('tagwire.monitored');

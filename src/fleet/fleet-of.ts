@@ -17,7 +17,7 @@ export function setClusterFleet(fleet: Fleet): void {
  * The fleet that a server belongs to, so that the same handlers run at any scale: its gateway, once `connectGateway` has
  * resolved; otherwise the cluster, in a cluster's worker; otherwise a fleet of this server alone.
  */
-export function localFleet(server: Server): Fleet {
+export function fleetOf(server: Server): Fleet {
   const core = Server.coreOf(server);
   return fleetsOf(core)[0] ?? clusterFleet ?? new ServerFleet(new Messenger(createLocalCarrier(core.log)), core);
 }
