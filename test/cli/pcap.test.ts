@@ -211,5 +211,5 @@ test("the debugging page's commands lead from a capture to the line that it show
   const commands = blockOf('bash').match(/(?<=^tagwire )decode.*/gm);
   const [guessed, decoded] = await Promise.all(commands.map((line) => tagwire(line.split(' '), { cwd })));
   expect(guessed.stderr).toContain(`best fit: ${/--layout.*/.exec(commands[1])[0]}`);
-  expect(decoded.lines[0]).toEqual(JSON.parse(blockOf('json')));
+  expect(decoded.lines[0]).toEqual(JSON.parse(blockOf('jsonl')));
 });
