@@ -22,6 +22,14 @@ export const CLOSING = FIRST_CONTROL_ID + 9;
 /** What Call and Result may add to a payload: two ids, a length and a flag. */
 export const CALL_OVERHEAD = 32;
 
+/** Whether some bytes are nothing but whole control frames that carry no message. */
+export function holdsNoMessage(bytes: Uint8Array): boolean {
+  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  let at = 0;
+  while (at + 8 <= bytes.length && view.getUint32(at + 4) > RESULT) at += 8 + view.getUint32(at);
+  return at === bytes.length;
+}
+
 /** Turns a Call or a Result into the message that it carries. A damaged one stays a control frame, with a `fault`. */
 export function unwrap(frame: Frame): void {
   const { chunk, start, end } = frame;
