@@ -23,9 +23,8 @@ export class ClusterCarrier implements Carrier {
   #claims: ClaimListener | undefined = undefined;
   #hasPeers = false;
 
-  constructor(id: string) {
+  constructor(id: string, socket = new Socket({ fd: PIPE_FD, readable: true, writable: true })) {
     this.id = id;
-    const socket = new Socket({ fd: PIPE_FD, readable: true, writable: true });
     this.#pipe = new Pipe(socket, (head, payload) => this.#take(head, payload));
     socket.on('close', () => {
       while (this.#calls.size > 0) this.#calls.shift()?.(undefined);
