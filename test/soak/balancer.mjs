@@ -9,8 +9,8 @@ export class Balancer {
   #sockets = new Set();
   #server;
 
-  /** `ports` are the servers' ports. */
-  async start(ports, random) {
+  /** `ports` are the servers' ports. A noisy balancer flips a byte now and then. */
+  async start(ports, random, isNoisy = false) {
     this.#server = createServer({ allowHalfOpen: true, noDelay: true }, (near) => {
       const far = connect({ port: random.pick(ports), host: '127.0.0.1', allowHalfOpen: true, noDelay: true });
       const link = { near, far };
@@ -19,6 +19,7 @@ export class Balancer {
         [near, far],
         [far, near],
       ]) {
+        if (isNoisy) from.on('data', (bytes) => random.oneIn(30) && bytes[random.below(bytes.length)]++);
         from.on('error', () => this.#links.has(link) && to.destroy()).pipe(to);
         from.on('close', () => this.#sockets.delete(from) && to.destroyed && this.#links.delete(link));
         this.#sockets.add(from);

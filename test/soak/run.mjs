@@ -1,11 +1,14 @@
-// `npm run soak -- --seconds 600 --seed 1`: well-behaved and faulty peers against two servers that keep restarting.
+// `npm run soak -- --seconds 600 --seed 1`: well-behaved and faulty peers against a fleet of two servers that keep restarting.
 // All of it runs in this process, on loopback, so a leak in the client shows as well as one in the server.
 import assert from 'node:assert/strict';
 import { readdirSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { Balancer } from './balancer.mjs';
+import { runDevice } from './devices.mjs';
 import { FAULTS, misbehave } from './faults.mjs';
+import { Hub, takeTurns } from './fleet.mjs';
+import { pem } from './messages.mjs';
 import { createRandom } from './random.mjs';
 import { sendNumbers } from './senders.mjs';
 import { Service } from './service.mjs';
@@ -24,12 +27,17 @@ const [seconds, seed, clients] = ['seconds', 'seed', 'clients'].map((name) => {
 const HEARTBEAT = { intervalMs: 200, timeoutMs: 1000 };
 const MOST_HEAP_GROWTH = 4 * 1024 * 1024;
 
+const sumOf = (counts) => counts.reduce((sum, count) => sum + count, 0);
+
 async function soak(ms) {
   const random = createRandom(seed);
   const reached = new Map();
-  const services = [0, 1].map(() => new Service(createRandom(random.below(2 ** 30)), reached));
-  const ports = await Promise.all(services.map((service) => service.start()));
-  const balancer = new Balancer();
+  const hub = new Hub();
+  const services = [0, 1].map(() => new Service(createRandom(random.below(2 ** 30)), reached, hub));
+  const listeners = await Promise.all(services.map((service) => service.start()));
+  const [ports, tlsPorts, devicePorts] = ['plain', 'tls', 'devices'].map((name) => listeners.map((each) => each[name]));
+  const [balancer, noise] = [new Balancer(), new Balancer()];
+  const noisy = await noise.start(devicePorts, createRandom(random.below(2 ** 30)), true);
   const balanced = await balancer.start(ports, createRandom(random.below(2 ** 30)));
   const silent = { healthy: 0, balanced: 0 };
   const end = performance.now() + ms;
@@ -47,14 +55,18 @@ async function soak(ms) {
   async function silenceNowAndThen() {
     for (await delay(300); running(); await delay(300)) balancer.silenceOne(random);
   }
-  /** Half of them go straight to a server, over a link that is busy but never silent. */
+  /** Half of them go straight to a server, over a link that is busy but never silent; half of those with TLS. */
   function send(index, own) {
-    const [kind, port] = index % 2 === 0 ? ['balanced', balanced] : ['healthy', own.pick(ports)];
+    const tls = index % 4 === 1 && { ca: pem('ca.pem') };
+    const [kind, port] = index % 2 === 0 ? ['balanced', balanced] : ['healthy', own.pick(tls ? tlsPorts : ports)];
     const onSilent = () => silent[kind]++;
-    return sendNumbers(`sender ${index}`, { port, running, reached, random: own, heartbeat: HEARTBEAT, onSilent });
+    return sendNumbers(`sender ${index}`, { port, tls, running, reached, random: own, heartbeat: HEARTBEAT, onSilent });
   }
-  const [confirmed] = await Promise.all([
+  const few = Math.ceil(clients / 20);
+  const [confirmed, answered, replaced] = await Promise.all([
     Promise.all(times(clients, send)),
+    Promise.all(times(few, (index, own) => runDevice(`device ${index}`, { port: noisy, running, random: own }))),
+    Promise.all(times(few, (index, own) => takeTurns(`rival ${index}`, { ports, services, running, random: own }))),
     Promise.all(
       times(Math.ceil(clients / 10), (index, own) =>
         misbehave({ port: ports[index % 2], running, faults, random: own }),
@@ -65,9 +77,12 @@ async function soak(ms) {
   ]);
   for (const service of services) await service.stop(2000);
   await balancer.stop();
+  await noise.stop();
   assert.equal(silent.healthy, 0, 'a healthy link was dropped as silent');
   return {
-    confirmed: confirmed.reduce((sum, count) => sum + count, 0),
+    confirmed: sumOf(confirmed),
+    answeredInNoise: sumOf(answered),
+    replaced: sumOf(replaced),
     faults,
     silenced: balancer.silenced,
     redialled: silent.balanced,

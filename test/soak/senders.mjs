@@ -9,8 +9,9 @@ const LARGE = new Uint8Array(150_000);
 async function subscribe(client, random) {
   const ending = random.pick(['leave', 'leave', 'abort', 'forget']);
   const signal = ending === 'abort' ? AbortSignal.timeout(1 + random.below(500)) : undefined;
-  const options = { reply: Metric, window: 1 + random.below(20), signal };
-  const stream = client.stream(Oops, { code: random.pick(['slow', 'quick']) }, options);
+  const code = random.oneIn(10) ? 'large' : random.pick(['slow', 'quick']);
+  const options = { reply: code === 'large' ? Note : Metric, window: 1 + random.below(20), signal };
+  const stream = client.stream(Oops, { code }, options);
   try {
     for (let n = 0, count = random.below(30); n < count; n++) assert.equal((await stream.next()).value.n, n);
     if (ending === 'leave') await stream.return();
@@ -19,22 +20,28 @@ async function subscribe(client, random) {
   }
 }
 
+/** The first dial may meet a restart. */
+export async function dial(options) {
+  for (;;) {
+    const client = await connect({ host: '127.0.0.1', logger: silent, ...options }).catch(() => delay(20));
+    if (client !== undefined) return client;
+  }
+}
+
 /** A well-behaved client. After each flush, the server must have every number so far. Returns how many that was. */
-export async function sendNumbers(user, { port, running, reached, random, heartbeat, onSilent }) {
-  const options = {
+export async function sendNumbers(user, { port, tls, running, reached, random, heartbeat, onSilent }) {
+  const client = await dial({
     port,
+    tls,
     heartbeat,
     onDisconnect: ({ reason }) => reason === 'silent' && onSilent(user),
-    host: '127.0.0.1',
     resend: true,
     reconnect: { minDelayMs: 20, maxDelayMs: 200 },
-    logger: silent,
+    limits: { maxBufferedBytes: 200_000 },
     onConnect: (fresh) => fresh.request(Login, { user }),
-  };
-  let client = await connect(options).catch(() => {});
-  // The first dial may meet a restart.
-  while (client === undefined) client = await delay(20).then(() => connect(options).catch(() => {}));
-  client.handle(Metric, () => {});
+  });
+  // Now and then it is behind on its pushes for longer than the heartbeat's timeout.
+  client.handle(Metric, () => (random.oneIn(200) ? delay(1.5 * heartbeat.timeoutMs) : undefined));
 
   let n = 0;
   do {

@@ -2,9 +2,16 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { setTimeout as delay, setImmediate as nextTurn } from 'node:timers/promises';
 import { createServer, reply } from 'tagwire';
-import { Login, Metric, Note, Oops, Ping, Reading, silent } from './messages.mjs';
+import { Server } from '../../dist/server/server.js';
+import { DEVICE_LAYOUT, Login, Metric, Note, Oops, Ping, pem, Reading, silent } from './messages.mjs';
 
 const LIMITS = { frameTimeoutMs: 1500, writeTimeoutMs: 1500, maxFrameBytes: 500_000, maxBufferedBytes: 8_000_000 };
+const LARGE = new Uint8Array(50_000);
+const LISTENERS = {
+  plain: {},
+  tls: { tls: { cert: pem('server.pem'), key: pem('server.key') } },
+  devices: { layout: DEVICE_LAYOUT },
+};
 
 /** The server under test, through its restarts, with its own record of what it was given. */
 export class Service {
@@ -13,13 +20,16 @@ export class Service {
   /** How many streams have started, and have not run their `finally`. */
   #generators = 0;
   #random;
-  #port = 0;
+  #hub;
+  #leaveFleet;
+  #ports = { plain: 0, tls: 0, devices: 0 };
   #server;
   #counts;
   #totals = { restarts: 0, streamed: 0, handled: 0, abandoned: 0, duplicates: 0, failures: {}, closes: {} };
   #problems = [];
 
-  constructor(random, reached) {
+  constructor(random, reached, hub) {
+    this.#hub = hub;
     this.reached = reached;
     this.#random = random;
   }
@@ -37,7 +47,7 @@ export class Service {
 
   async start() {
     const random = this.#random;
-    const counts = { opened: 0, closed: 0, failed: 0 };
+    const counts = { opened: 0, closed: 0, turnedAway: 0, failed: 0 };
     const server = createServer({
       limits: LIMITS,
       // On a machine so busy that shutdown runs out of time, its log says how many failures it only counted.
@@ -50,17 +60,19 @@ export class Service {
       onClose: () => counts.closed++,
       onFailure: () => counts.failed++,
     });
+    // A peer that is still in its TLS handshake at a restart is counted as a close, and has had no `onConnect`.
+    Server.coreOf(server).observers.add({ closed: (origin) => origin.id ?? counts.turnedAway++ });
+    const { fleet, leave } = await this.#hub.join(server);
     server.handle(Login, async ({ user }, connection) => {
-      await nextTurn();
-      connection.claim(user);
-      if (random.oneIn(4)) server.group('everyone').add(connection);
+      await fleet.claim(connection, user, { final: user.startsWith('rival') });
+      if (user.startsWith('device') || random.oneIn(4)) server.group('everyone').add(connection);
     });
     const handleNote = (note, connection, { signal }) => {
       this.#note(note, connection);
       if (random.oneIn(500)) throw new Error('thrown on purpose');
       if (random.oneIn(5000)) return once(signal, 'abort').then(() => delay(20));
       if (random.oneIn(20_000)) connection.destroy();
-      if (random.oneIn(1000)) server.group('everyone').broadcast(Metric, note, { skipAboveBytes: 10_000 });
+      if (random.oneIn(1000)) fleet.group('everyone').broadcast(Metric, { n: 7 * note.n }, { skipAboveBytes: 10_000 });
       return random.oneIn(10) ? nextTurn() : undefined;
     };
     server.handle(Note, handleNote, { timeoutMs: 200, concurrency: 16, capacity: 16 });
@@ -80,29 +92,37 @@ export class Service {
       service.#generators++;
       try {
         for (let n = 0; ; n++) {
-          yield reply(Metric, { n });
+          yield code === 'large' ? reply(Note, { n, data: LARGE }) : reply(Metric, { n });
           if (code === 'slow') await delay(5, undefined, { signal });
         }
       } finally {
         service.#generators--;
       }
     });
-    [this.#server, this.#counts] = [server, counts];
-    this.#port = (await server.listen({ port: this.#port, host: '127.0.0.1' })).port;
-    return this.#port;
+    [this.#server, this.#counts, this.#leaveFleet] = [server, counts, leave];
+    for (const [name, options] of Object.entries(LISTENERS)) {
+      this.#ports[name] = (await server.listen({ ...options, port: this.#ports[name], host: '127.0.0.1' })).port;
+    }
+    return this.#ports;
+  }
+
+  holds(key) {
+    return this.#server.find(key) !== undefined;
   }
 
   async stop(timeoutMs, spreadMs = 0) {
     const [server, counts, totals] = [this.#server, this.#counts, this.#totals];
     totals.abandoned += (await server.shutdown({ timeoutMs, spreadMs })).abandoned;
     for (let tries = 0; counts.closed < counts.opened && tries < 500; tries++) await delay(10);
+    await this.#leaveFleet();
     const { received, handled, failed, pending, connections, bufferedBytes, unsentBytes, ...stats } = server.stats();
     assert.deepEqual([pending, connections, bufferedBytes, unsentBytes], [0, 0, 0, 0], 'something is left over');
     assert.deepEqual([stats.streams, this.#generators], [0, 0], 'a stream is left over');
     totals.streamed += stats.streamed;
     assert.deepEqual([received, counts.failed], [handled + failed, failed], 'the totals do not add up');
     const closes = Object.values(stats.closes).reduce((sum, count) => sum + count, 0);
-    assert.deepEqual([counts.closed, closes], [counts.opened, counts.opened], 'a close was missed or counted twice');
+    const { opened, closed, turnedAway } = counts;
+    assert.deepEqual([closed, closes], [opened, opened + turnedAway], 'a close was missed or counted twice');
     assert.deepEqual(this.#problems, []);
     totals.handled += handled;
     for (const table of ['failures', 'closes']) {

@@ -12,8 +12,10 @@ test('a few seconds of faults and restarts lose no confirmed message, and leak n
     '--clients',
     '100',
   ];
-  const { confirmed, silenced, servers } = JSON.parse((await promisify(execFile)(process.execPath, args)).stdout);
-  expect(Math.min(confirmed, silenced, servers[1].restarts, servers[0].streamed + servers[1].streamed)).toBeGreaterThan(
-    0,
+  const { confirmed, replaced, silenced, servers } = JSON.parse(
+    (await promisify(execFile)(process.execPath, args)).stdout,
   );
+  expect(
+    Math.min(confirmed, replaced, silenced, servers[1].restarts, servers[0].streamed + servers[1].streamed),
+  ).toBeGreaterThan(0);
 });
