@@ -1,3 +1,4 @@
+import { LinkedList } from '../channel/linked-list.js';
 import { ALLOWANCE } from '../dispatch/budget.js';
 import { Delivery, FLAGS } from '../dispatch/delivery.js';
 import { isThenable } from '../dispatch/running.js';
@@ -26,6 +27,9 @@ export class Calls {
   readonly #link: ServerLink;
   /** Each with its memory. One that has been ended stays until its generator has finished. */
   readonly #streams = new Map<Stream, { size: number; isCharged: boolean }>();
+  readonly #socketWaiters = new LinkedList<Stream>();
+  /** A connection may hold a little of streams whatever the others do, so that no peer can deny them to all. */
+  #unchargedBytes = 0;
   readonly #handlers = new Set<Delivery>();
   readonly #byId = new Map<number | undefined, Stream | Delivery>();
   readonly #early = new Map<number | undefined, Early>();
@@ -116,15 +120,16 @@ export class Calls {
     const delivery = context.detach();
     const size = STREAM_BYTES + delivery.heldBytes;
     const isCharged = dispatcher.budget.holdForStream(size);
-    if (!isCharged && this.#unchargedBytes() + size > ALLOWANCE) {
+    if (!isCharged && this.#unchargedBytes + size > ALLOWANCE) {
       throw new StatusError('too_many_streams', "the server's memory for streams is used up; try again later");
     }
     const { call, chunk, wrapperStart, wrapperEnd } = context;
     const window =
       call === undefined ? 0 : (infoOf(Call).codec.read(chunk, wrapperStart, wrapperEnd, 1024) as Call).window;
-    const stream = new Stream(this.#link, delivery, window === 0 ? Infinity : window + credit);
+    const stream = new Stream(this.#link, delivery, window === 0 ? Infinity : window + credit, this.#socketWaiters);
     context.mark(STREAMING);
     this.#streams.set(stream, { size, isCharged });
+    if (!isCharged) this.#unchargedBytes += size;
     this.#byId.set(call, stream);
     void stream.run(handler).then(() => {
       this.#release(stream);
@@ -132,14 +137,10 @@ export class Calls {
     });
   }
 
-  /** A connection may hold this much of streams whatever the others do, so that no peer can deny them to all. */
-  #unchargedBytes(): number {
-    return [...this.#streams.values()].reduce((sum, { size, isCharged }) => sum + (isCharged ? 0 : size), 0);
-  }
-
   #release(stream: Stream): void {
     const held = this.#streams.get(stream);
     if (held?.isCharged) this.#link.endpoint.dispatcher.budget.releaseForStream(held.size);
+    else this.#unchargedBytes -= held?.size ?? 0;
     this.#streams.delete(stream);
   }
 
@@ -150,7 +151,7 @@ export class Calls {
   }
 
   wakeStreams(): void {
-    for (const stream of this.#streams.keys()) stream.wake();
+    this.#socketWaiters.first?.value.wake();
   }
 
   /** The connection is ending. Only at shutdown is each caller told, since the others learn why the connection ends. */

@@ -1,3 +1,4 @@
+import type { LinkedList, ListNode } from '../channel/linked-list.js';
 import type { Delivery } from '../dispatch/delivery.js';
 import type { Context } from '../dispatch/handler.js';
 import { isReply, type Reply } from '../dispatch/reply.js';
@@ -23,13 +24,17 @@ export class Stream implements Runnable {
   readonly #link: ServerLink;
   /** It keeps none of the read that it came in. */
   readonly #delivery: Delivery;
+  /** The connection's streams that wait for room in the socket, the longest-waiting first; and its own place there. */
+  readonly #waiters: LinkedList<Stream>;
+  #place: ListNode<Stream> | undefined = undefined;
   #credit: number;
   #isEnded = false;
   #wake: (() => void) | undefined = undefined;
   #hasSlice = true;
 
-  constructor(link: ServerLink, delivery: Delivery, credit: number) {
+  constructor(link: ServerLink, delivery: Delivery, credit: number, waiters: LinkedList<Stream>) {
     this.#link = link;
+    this.#waiters = waiters;
     this.#delivery = delivery;
     this.#credit = credit;
   }
@@ -42,7 +47,7 @@ export class Stream implements Runnable {
     try {
       for await (const result of handler(delivery.message, inbox.connection, delivery)) {
         // Another stream may have filled the socket meanwhile.
-        while (this.#isBlocked()) await this.#woken();
+        while (this.#mustWait()) await this.#woken();
         if (this.#isEnded) break;
         if (isReply(result)) responder.reply(delivery, result.type, result.message, false);
         else if (consumer.replyType !== undefined) responder.reply(delivery, consumer.replyType, result, false);
@@ -51,7 +56,7 @@ export class Stream implements Runnable {
         this.#credit--;
         const { slice } = inbox.dispatcher;
         this.#hasSlice = !slice.isDue() || slice.mayContinue(this);
-        while (this.#isBlocked()) await this.#woken();
+        while (this.#mustWait()) await this.#woken();
         if (this.#isEnded) break;
       }
       if (!this.#isEnded) responder.succeed(delivery);
@@ -63,10 +68,18 @@ export class Stream implements Runnable {
   }
 
   /** It stops well short of the backlog that would hold up the connection's other messages. */
-  #isBlocked(): boolean {
+  #mustWait(): boolean {
+    if (!this.#isEnded && (this.#credit <= 0 || !this.#hasSlice)) return true;
     const { stream, output } = this.#link;
-    const isFull = output.isFull || (stream.willDrain && stream.unsent > 0);
-    return !this.#isEnded && (this.#credit <= 0 || !this.#hasSlice || isFull);
+    if (!this.#isEnded && (output.isFull || (stream.willDrain && stream.unsent > 0))) {
+      this.#place ??= this.#waiters.push(this);
+      return true;
+    }
+    if (this.#place === undefined) return false;
+    this.#waiters.remove(this.#place);
+    this.#place = undefined;
+    this.#waiters.first?.value.wake();
+    return false;
   }
 
   #woken(): Promise<void> {
@@ -85,7 +98,7 @@ export class Stream implements Runnable {
     if (!this.#isEnded) delivery.responder.fail(delivery, status, reply);
   }
 
-  /** The socket may have room again. */
+  /** The socket may have room again. If it has, this stream wakes the next that waits. */
   wake(): void {
     this.#wake?.();
     this.#wake = undefined;

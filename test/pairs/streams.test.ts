@@ -2,6 +2,7 @@
 import fc from 'fast-check';
 import { createServer, reply } from 'tagwire';
 import { expect, test } from 'vitest';
+import { useClock } from '../support/clock.js';
 import { Metric, Note, Ping, Reading } from '../support/messages.js';
 import { framesIn, range, recorder } from '../support/sockets.js';
 import { checkModel, connectOver, createLine, expectEmpty, outcomeOf, sleep, UNHURRIED } from './support.js';
@@ -168,3 +169,23 @@ async function run({ peers, shutdown }) {
 test('streams and calls end once and in order, and resend loses nothing, across a shutdown', UNHURRIED, () =>
   checkModel(scenario, run, { runs: 150 }),
 );
+
+test('streams that share a slow line take turns', async () => {
+  const server = createServer({ logger: recorder().logger });
+  server.stream(Metric, function* () {
+    for (;;) yield reply(Note, { data: new Uint8Array(70_000) });
+  });
+  const clock = useClock();
+  const line = createLine({ bytesPerMs: 20_000 });
+  server.attach(line.far);
+  const client = await connectOver(async () => line.near, {});
+  const counts = range(5).map(() => 0);
+  const readers = counts.map(async (_, index) => {
+    for await (const _note of client.stream(Metric, {}, { reply: Note })) counts[index]++;
+  });
+  const ends = Promise.allSettled(readers);
+  await clock.until(() => Math.max(...counts) >= 20, 1);
+  expect(Math.min(...counts)).toBeGreaterThanOrEqual(15);
+  await clock.settle(Promise.all([server.shutdown(), ends]), 1);
+  expectEmpty(server);
+});
