@@ -1,4 +1,5 @@
 import { BUFFER_OVERHEAD, concat } from '../../../codec/read.js';
+import { HeldSegments } from './held-segments.js';
 import { FIN, type Segment, SYN } from './segments.js';
 
 /** Why some of a stream's bytes are missing. */
@@ -11,14 +12,6 @@ export interface StreamReader {
   onLoss(loss: Loss, size: number, time: number | undefined): void;
   /** `isClosed` is false where only the capture ended. */
   onEnd(isClosed: boolean, time: number | undefined): void;
-}
-
-interface HeldSegment {
-  /** Where it starts in the stream. */
-  readonly start: number;
-  readonly bytes: Buffer;
-  readonly size: number;
-  readonly time: number | undefined;
 }
 
 const MOST_PIECES = 16_384;
@@ -40,8 +33,7 @@ export class Reassembly {
   #end = Infinity;
   #hasStart = false;
   #time: number | undefined = undefined;
-  /** Sorted by `start`. */
-  #pieces: HeldSegment[] = [];
+  readonly #pieces = new HeldSegments();
 
   constructor(reader: StreamReader) {
     this.#reader = reader;
@@ -74,25 +66,25 @@ export class Reassembly {
     this.#hasStart ||= size > 0;
     if (size > 0 && start + size > this.#next) {
       // A copy, so that it does not keep the whole read in memory.
-      const piece = { start, bytes: concat([bytes]) as Buffer, size, time };
-      this.#pieces.splice(this.#pieces.findLastIndex((each) => each.start <= start) + 1, 0, piece);
+      this.#pieces.add({ start, bytes: concat([bytes]) as Buffer, size, time });
       this.heldBytes += bytes.length + BUFFER_OVERHEAD;
     }
     this.#deliver();
-    if (this.#pieces.length > MOST_PIECES) this.skipHole();
+    if (this.#pieces.size > MOST_PIECES) this.skipHole();
   }
 
   /** Bytes that the peer has, and that the capture lacks, will not be sent again. */
   acknowledge(sequence: number, time: number | undefined): void {
     if (this.#origin === undefined || this.isOver) return;
     this.#acknowledged = Math.max(this.#acknowledged, this.#placeOf(sequence));
-    const [first] = this.#pieces;
-    if (first?.start <= this.#acknowledged && (time ?? 0) - (first.time ?? 0) > PATIENCE) this.skipHole();
+    const { first } = this.#pieces;
+    if (first === undefined || first.start > this.#acknowledged) return;
+    if ((time ?? 0) - (first.time ?? 0) > PATIENCE) this.skipHole();
   }
 
   /** Stops waiting for the bytes before the first piece. */
   skipHole(): void {
-    const [first] = this.#pieces;
+    const { first } = this.#pieces;
     if (first !== undefined) this.#lose('gap', first.start, first.time);
     this.#deliver();
   }
@@ -104,21 +96,19 @@ export class Reassembly {
   }
 
   #deliver(): void {
-    let taken = 0;
-    for (; this.#pieces[taken]?.start <= this.#next; taken++) {
-      const { start, bytes, size, time } = this.#pieces[taken];
+    while (this.#pieces.first !== undefined && this.#pieces.first.start <= this.#next) {
+      const { start, bytes, size, time } = this.#pieces.shift();
       this.heldBytes -= bytes.length + BUFFER_OVERHEAD;
       if (start + bytes.length > this.#next) this.#reader.onData(bytes.subarray(this.#next - start), time);
       this.#next = Math.max(this.#next, start + bytes.length);
       this.#lose('cut_off', start + size, time);
     }
-    this.#pieces.splice(0, taken);
-    if (this.#next >= this.#end && this.#pieces.length === 0) this.finish(true);
+    if (this.#next >= this.#end && this.#pieces.size === 0) this.finish(true);
   }
 
   /** No more segments will come. */
   finish(isClosed: boolean): void {
-    while (this.#pieces.length > 0) this.skipHole();
+    while (this.#pieces.size > 0) this.skipHole();
     if (this.isOver) return;
     this.isOver = true;
     // A FIN that the capture lacks would have taken one number.
