@@ -6,9 +6,10 @@ import { checkCount, checkKeys, checkMs, TagwireError } from '../errors.js';
 import type { Fleet } from '../fleet/types.js';
 import { Log, type Logger } from '../platform/log.js';
 import { Server } from '../server/server.js';
-import { type Outcome, Primary } from './primary.js';
-import { type ClusterStats, MOST_WORKERS, SHUTDOWN_MS } from './protocol.js';
-import { Worker } from './worker.js';
+import { type ShutdownOptions, shutdownTimesOf } from '../server/shutdown.js';
+import { type ClusterShutdownResult, Primary, START_TIMEOUT_MS } from './primary.js';
+import { type ClusterStats, MOST_WORKERS } from './protocol.js';
+import { WorkerRuntime } from './worker-runtime.js';
 
 export { localFleet } from '../fleet/local.js';
 export type { Fleet, RemoteConnection, RemoteGroup } from '../fleet/types.js';
@@ -23,8 +24,10 @@ export interface ClusterOptions {
   logger?: Logger | undefined;
 }
 
-/** As for a server. */
-type ShutdownOptions = { timeoutMs?: number; spreadMs?: number };
+interface RestartOptions extends ShutdownOptions {
+  /** For each new worker to be ready; 60 s. */
+  startTimeoutMs?: number;
+}
 
 /** What `startCluster` gives the process that was started first. */
 export interface ClusterPrimary {
@@ -43,8 +46,14 @@ export interface ClusterPrimary {
    * and memory leave out the primary.
    */
   stats(): Promise<ClusterStats>;
+  /**
+   * Replaces the workers one at a time, with the port open throughout. Each new worker runs the program as it is on
+   * disk now, and is ready before the old one of its number drains, as in `shutdown`. If a new one cannot start, the
+   * remaining old ones go on serving, and this logs the error and rejects with it; it is safe not to await it.
+   */
+  restart(options?: RestartOptions): Promise<ClusterShutdownResult>;
   /** Drains every worker, and kills any that is left two seconds after `spreadMs` and `timeoutMs` (10 s). */
-  shutdown(options?: ShutdownOptions): Promise<Outcome>;
+  shutdown(options?: ShutdownOptions): Promise<ClusterShutdownResult>;
 }
 
 /** What `startCluster` gives each worker. */
@@ -85,44 +94,43 @@ export async function startCluster(
   }
   if (started) refuse('a program can start one cluster; its function may listen on several addresses');
   started = true;
-  return cluster.isPrimary ? lead(workers, options) : follow(start);
+  return cluster.isPrimary ? runPrimary(workers, options) : runWorker(start);
 }
 
 function refuse(why: string): never {
   throw new TagwireError('bad_option', why);
 }
 
-function timesOf(options: ShutdownOptions = {}): [timeoutMs: number, spreadMs: number] {
-  checkKeys(options, ['timeoutMs', 'spreadMs'], 'shutdown');
-  if (options.spreadMs === Infinity) refuse('spreadMs must be a time, not Infinity');
-  return [checkMs(options.timeoutMs ?? SHUTDOWN_MS, 'timeoutMs', 0), checkMs(options.spreadMs ?? 0, 'spreadMs', 0)];
-}
-
-async function lead(workers: number, { admin, logger }: ClusterOptions): Promise<ClusterPrimary> {
+async function runPrimary(workers: number, { admin, logger }: ClusterOptions): Promise<ClusterPrimary> {
   const primary = new Primary({ workers, admin, logger: new Log(logger).logger });
   await primary.start();
   return {
     isPrimary: true,
     get port() {
-      return primary.whereabouts.port;
+      return primary.listenInfo.port;
     },
     adminPort: primary.adminPort,
     get dropped() {
-      return primary.router.dropped;
+      return primary.broker.dropped;
     },
     stats: () => primary.stats(),
-    shutdown: async (options) => primary.shutdown(...timesOf(options)),
+    restart(options = {}) {
+      checkKeys(options, ['timeoutMs', 'spreadMs', 'startTimeoutMs'], 'restart');
+      const { startTimeoutMs = START_TIMEOUT_MS, ...times } = options;
+      return primary.restart(...shutdownTimesOf(times), checkMs(startTimeoutMs, 'startTimeoutMs', 1));
+    },
+    shutdown: async (options) => primary.shutdown(...shutdownTimesOf(options)),
   };
 }
 
-async function follow(start: Parameters<typeof startCluster>[0]): Promise<ClusterWorker> {
-  const worker = new Worker();
+async function runWorker(start: Parameters<typeof startCluster>[0]): Promise<ClusterWorker> {
+  const worker = new WorkerRuntime();
   await worker.serve(async () => {
-    const result = await start(worker.orders.number, worker.fleet);
+    const result = await start(worker.config.number, worker.fleet);
     const { server, close } = result instanceof Server ? { server: result, close: undefined } : (result ?? {});
     if (!(server instanceof Server)) refuse("startCluster's function must return its server, or { server, close }");
     worker.attach(server);
     return { server, close };
   });
-  return { isPrimary: false, shutdown: async (options) => worker.stop(...timesOf(options)) };
+  return { isPrimary: false, shutdown: async (options) => worker.stop(...shutdownTimesOf(options)) };
 }

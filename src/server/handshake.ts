@@ -2,10 +2,10 @@ import type { Socket } from 'node:net';
 import type { Duplex } from 'node:stream';
 import { peerError } from '../errors.js';
 import { acceptTls, type TlsIdentity } from '../platform/node/tls.js';
-import { opensWith, opensWithHttp, PROXY_V1, PROXY_V2, showBytes } from '../wire/diagnose.js';
-import type { Origin } from './connection.js';
+import { opensWithHttp, showBytes } from '../wire/diagnose.js';
+import type { PeerInfo } from './connection.js';
 import { readOpening } from './opening.js';
-import { parseProxyHeader } from './proxy-header.js';
+import { parseProxyHeader, proxyHintOf } from './proxy-header.js';
 import type { Upgrader } from './websocket.js';
 
 /** OpenSSL's own errors would name neither the bytes nor the cause. */
@@ -13,24 +13,22 @@ function expectHello(bytes: Buffer): { size: 0 } {
   if (bytes[0] === 0x16) return { size: 0 };
   const cause = opensWithHttp(bytes)
     ? 'this is plain HTTP'
-    : opensWith(bytes, PROXY_V1) || opensWith(bytes, PROXY_V2)
-      ? 'a balancer sends a PROXY header; set proxyProtocol (--proxy-protocol)'
-      : 'the client is not using TLS; turn it on there (--tls), or listen without it';
+    : (proxyHintOf(bytes) ?? 'the client is not using TLS; turn it on there (--tls), or listen without it');
   throw peerError('tls_failed', `this port expects TLS. The bytes start ${showBytes(bytes)}. Likely cause: ${cause}`);
 }
 
-/** Takes a new socket through PROXY, TLS and a WebSocket's upgrade, and fills in `origin`. Rejects with the reason to close it. */
-export async function shakeHands(
+/** Takes a new socket through PROXY, TLS and a WebSocket's upgrade, and fills in `peer`. Rejects with the reason to close it. */
+export async function handshake(
   socket: Socket,
-  origin: Origin,
+  peer: PeerInfo,
   proxyProtocol: boolean,
   identity: TlsIdentity | undefined,
   upgrader: Upgrader | undefined,
 ): Promise<Duplex> {
-  if (proxyProtocol) Object.assign(origin, (await readOpening(socket, parseProxyHeader)).source);
+  if (proxyProtocol) Object.assign(peer, (await readOpening(socket, parseProxyHeader)).source);
   if (identity === undefined) return upgrader?.upgrade(socket) ?? socket;
   await readOpening(socket, expectHello);
   const { secure, certificate } = await acceptTls(socket, identity);
-  Object.assign(origin, { certificate });
+  Object.assign(peer, { certificate });
   return upgrader?.upgrade(secure) ?? secure;
 }

@@ -4,7 +4,7 @@ import { DEFAULT_MAX_DECODED_OBJECTS } from '../codec/codec.js';
 import { checkCount, checkKeys, checkMs } from '../errors.js';
 
 /**
- * What a server will put up with. `Infinity` switches a limit off. One sweep over all connections checks the time
+ * A server's limits. `Infinity` switches a limit off. One timer for all connections checks the time
  * limits, which are met within about a quarter of the shortest one, or two seconds. A connection counts against the
  * limits until its last handler has returned.
  */
@@ -83,7 +83,7 @@ export function limitsOf(given: Partial<Limits> = {}): Limits {
   return limits;
 }
 
-/** Out of descriptors, Node closes new clients and tells nobody; so the server stops short, and says so. */
+/** Out of descriptors, Node closes new clients silently; so the server refuses them a little earlier, and logs it. */
 function spareDescriptors(): number {
   try {
     const open = readdirSync('/dev/fd').length;

@@ -6,7 +6,7 @@ import { isIPv4, isIPv6, SocketAddress } from 'node:net';
 import { peerError } from '../errors.js';
 import { opensWith, PROXY_V1, PROXY_V2, showBytes } from '../wire/diagnose.js';
 
-export interface ProxyHeader {
+interface ProxyHeader {
   readonly size: number;
   /** Absent for the balancer's own connections, such as health checks. */
   readonly source?: { remoteAddress: string; remotePort: number };
@@ -16,6 +16,12 @@ const LONGEST_LINE = 107;
 
 function refuse(bytes: Buffer, why: string): never {
   throw peerError('bad_proxy_header', `${why}. The bytes start ${showBytes(bytes)}`);
+}
+
+/** Explains bytes that came to a listener without `proxyProtocol`, if they are such a header. */
+export function proxyHintOf(bytes: Buffer): string | undefined {
+  const isHeader = opensWith(bytes, PROXY_V1) || opensWith(bytes, PROXY_V2);
+  return isHeader ? 'a balancer sends a PROXY header; set proxyProtocol (--proxy-protocol)' : undefined;
 }
 
 /** Undefined until the whole header is there. Throws `bad_proxy_header`. */

@@ -7,19 +7,20 @@ import { clock } from '#platform';
 import { checkKeys, peerError, printable, TagwireError } from '../errors.js';
 import { WebSocketStream, type Ws, wsOptionsOf } from '../platform/node/websocket.js';
 import type { Timer } from '../platform/types.js';
-import { opensWith, opensWithHttp, PROXY_V1, PROXY_V2, showBytes } from '../wire/diagnose.js';
+import { opensWithHttp, showBytes } from '../wire/diagnose.js';
 import type { Limits } from './limits.js';
 import type { WebSocketOptions } from './listener.js';
 import { readOpening } from './opening.js';
+import { proxyHintOf } from './proxy-header.js';
 
-type Request = Pick<IncomingMessage, 'method' | 'url' | 'headers'> & { size: number };
+type UpgradeRequest = Pick<IncomingMessage, 'method' | 'url' | 'headers'> & { size: number };
 
 /** As Node's HTTP server. */
 const MOST_HEAD_BYTES = 16 * 1024;
 /** A ping or a pong from a client has two bytes of header and a mask. */
 const CONTROL_HEADER_BYTES = 6;
 
-function originOf(text: unknown): string {
+function normalizeOrigin(text: unknown): string {
   if (text === '*') return text;
   const url = typeof text === 'string' && URL.canParse(text.trim()) ? new URL(text.trim()) : undefined;
   const isBare = url?.host && !url.host.includes('*') && !/^wss?:/.test(url.protocol) && url.pathname.length <= 1;
@@ -30,7 +31,7 @@ function originOf(text: unknown): string {
 
 export function originsOf(options: WebSocketOptions): ReadonlySet<string> {
   if (typeof options === 'object') checkKeys(options, ['origins'], 'websocket');
-  if (Array.isArray(options.origins)) return new Set(options.origins.map(originOf));
+  if (Array.isArray(options.origins)) return new Set(options.origins.map(normalizeOrigin));
   const example = "websocket: { origins: ['https://app.example'] }";
   throw new TagwireError('bad_option', `any web page can dial a WebSocket, so list those that may: ${example}`);
 }
@@ -39,9 +40,8 @@ function notHttp(bytes: Buffer): TagwireError {
   const cause =
     bytes[0] === 0x16
       ? 'the client uses wss://; listen with tls, or connect to ws://'
-      : opensWith(bytes, PROXY_V1) || opensWith(bytes, PROXY_V2)
-        ? 'a balancer sends a PROXY header; set proxyProtocol (--proxy-protocol)'
-        : 'the client sends plain frames; connect with a url, or listen a second time without websocket';
+      : (proxyHintOf(bytes) ??
+        'the client sends plain frames; connect with a url, or listen a second time without websocket');
   return peerError(
     'bad_websocket',
     `this port expects a WebSocket. The bytes start ${showBytes(bytes)}. Likely cause: ${cause}`,
@@ -49,7 +49,7 @@ function notHttp(bytes: Buffer): TagwireError {
 }
 
 /** Undefined until the whole head is there. Nothing but one upgrade is served, so no more of HTTP is needed. */
-function parseRequest(bytes: Buffer): Request | undefined {
+function parseRequest(bytes: Buffer): UpgradeRequest | undefined {
   if (opensWithHttp(bytes.subarray(0, 16)) === false) throw notHttp(bytes);
   const end = bytes.subarray(0, MOST_HEAD_BYTES).indexOf('\r\n\r\n');
   if (end < 0 && bytes.length < MOST_HEAD_BYTES) return undefined;
@@ -111,14 +111,14 @@ export class Upgrader {
       return refuse(socket, '403 Forbidden', peerError('bad_origin', why));
     }
     // With no verifyClient, ws answers before it returns.
-    let outcome = peerError('end', 'the peer left during the upgrade') as Duplex | TagwireError;
+    let result = peerError('end', 'the peer left during the upgrade') as Duplex | TagwireError;
     this.#server.removeAllListeners('wsClientError').on('wsClientError', ({ message }) => {
-      outcome = peerError('bad_websocket', `the upgrade request is malformed: ${message}`);
+      result = peerError('bad_websocket', `the upgrade request is malformed: ${message}`);
     });
     this.#server.handleUpgrade(request as never, socket, Buffer.alloc(0), (webSocket) => {
-      outcome = this.#open(webSocket, socket);
+      result = this.#open(webSocket, socket);
     });
-    return outcome instanceof TagwireError ? refuse(socket, '400 Bad Request', outcome) : outcome;
+    return result instanceof TagwireError ? refuse(socket, '400 Bad Request', result) : result;
   }
 
   #open(webSocket: WebSocket, socket: Socket): Duplex {

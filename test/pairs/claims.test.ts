@@ -2,8 +2,8 @@
 import fc from 'fast-check';
 import { createServer } from 'tagwire';
 import { expect, test } from 'vitest';
+import { Broker } from '../../src/cluster/broker.js';
 import { ClusterCarrier } from '../../src/cluster/carrier.js';
-import { Router } from '../../src/cluster/router.js';
 import { ServerFleet } from '../../src/fleet/fleet.js';
 import { Messenger } from '../../src/fleet/messenger.js';
 import { Log } from '../../src/platform/log.js';
@@ -32,10 +32,10 @@ const scenario = fc.record({
 
 async function run({ members: drafts, peers, asks }) {
   const { logger, warnings } = recorder();
-  const router = new Router(new Log(logger));
+  const broker = new Broker(new Log(logger));
   const members = drafts.map(({ latencyMs, shutdown }, number) => {
     const pipe = createLine({ latencyMs });
-    router.add(`w${number}`, number, pipe.far);
+    broker.add(`w${number}`, number, pipe.far);
     const carrier = new ClusterCarrier(`w${number}`, pipe.near);
     const server = createServer({ logger });
     const core = Server.coreOf(server);

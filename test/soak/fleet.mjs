@@ -2,8 +2,8 @@ import assert from 'node:assert/strict';
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
+import { Broker } from '../../dist/cluster/broker.js';
 import { ClusterCarrier } from '../../dist/cluster/carrier.js';
-import { Router } from '../../dist/cluster/router.js';
 import { ServerFleet } from '../../dist/fleet/fleet.js';
 import { Messenger } from '../../dist/fleet/messenger.js';
 import { Log } from '../../dist/platform/log.js';
@@ -13,7 +13,7 @@ import { dial } from './senders.mjs';
 
 /** What a cluster's primary is to its workers, for servers in this one process. */
 export class Hub {
-  #router = new Router(new Log(silent));
+  #broker = new Broker(new Log(silent));
   #joined = 0;
 
   async join(server) {
@@ -23,7 +23,7 @@ export class Hub {
     const socket = connect({ port: listener.address().port, host: '127.0.0.1', noDelay: true });
     const [accepted] = await once(listener, 'connection');
     listener.close();
-    this.#router.add(`w${number}`, number, accepted);
+    this.#broker.add(`w${number}`, number, accepted);
     const [carrier, core] = [new ClusterCarrier(`w${number}`, socket), Server.coreOf(server)];
     carrier.setLog(core.log);
     return {

@@ -20,19 +20,19 @@ export type StreamHandler<Message, C, Init> = (
 ) => AsyncIterable<Init | Reply> | Iterable<Init | Reply>;
 
 /** Sends one call's results, and asks for each only when the caller's window and the socket have room for it. */
-export class Stream implements Runnable {
+export class ServerStream implements Runnable {
   readonly #link: ServerLink;
-  /** It keeps none of the read that it came in. */
+  /** Detached, so it retains no read buffer. */
   readonly #delivery: Delivery;
   /** The connection's streams that wait for room in the socket, the longest-waiting first; and its own place there. */
-  readonly #waiters: LinkedList<Stream>;
-  #place: ListNode<Stream> | undefined = undefined;
+  readonly #waiters: LinkedList<ServerStream>;
+  #place: ListNode<ServerStream> | undefined = undefined;
   #credit: number;
   #isEnded = false;
   #wake: (() => void) | undefined = undefined;
   #hasSlice = true;
 
-  constructor(link: ServerLink, delivery: Delivery, credit: number, waiters: LinkedList<Stream>) {
+  constructor(link: ServerLink, delivery: Delivery, credit: number, waiters: LinkedList<ServerStream>) {
     this.#link = link;
     this.#waiters = waiters;
     this.#delivery = delivery;
@@ -67,7 +67,7 @@ export class Stream implements Runnable {
     consumer.countStream(-1);
   }
 
-  /** It stops well short of the backlog that would hold up the connection's other messages. */
+  /** It blocks at a far smaller backlog than the one that pauses the connection's other messages. */
   #mustWait(): boolean {
     if (!this.#isEnded && (this.#credit <= 0 || !this.#hasSlice)) return true;
     const { stream, output } = this.#link;
