@@ -1,5 +1,6 @@
 // The files in stored/ are as a release wrote them, and every later one must open them. Add new ones; never rewrite these.
 import { expect, test } from 'vitest';
+import { readConfig } from '../../src/cli/options/config.js';
 import { hex, rawFrame } from '../support/sockets.js';
 import { fromRoot, listening, tagwire } from './support.js';
 
@@ -41,4 +42,13 @@ test('a stored capture replays to a server', async () => {
 test('a stored id lock still holds its ids', async () => {
   const args = ['generate', '--check', '--out', 'gen', '--lock', 'ids-1.lock.json', '--id', 'Order=3'];
   expect((await run(...args)).stderr).toContain('shop.Order was renumbered from 1 to 3');
+});
+
+test('a stored tagwire.json, with every key of its release, is read by each command', async () => {
+  const own = { serve: 'adminPort', send: 'waitMs', work: 'ackWaitMs', decode: 'layout', proxy: 'to', bench: 'rate' };
+  const read = async ([command, key]) => (await readConfig(`${cwd}/tagwire-1.json`, command))[key];
+  const values = await Promise.all(Object.entries({ ...own, generate: 'out' }).map(read));
+  expect(values).toEqual([7001, 100, 5000, 'length', '127.0.0.1:7002', 100, fromRoot('test/cli/stored/gen')]);
+  const { bytes } = await run('send', '--config', 'tagwire-1.json', '--dry-run', 'Order', '{"userId":"7"}');
+  expect(bytes).toEqual(hex('02 09 03 0807'));
 });

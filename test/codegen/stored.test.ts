@@ -73,6 +73,16 @@ test('a schema stored in format 1 still opens, and means the same', () => {
   expect([schema.type('Ping').id, schema.type('Ping').reply?.id]).toEqual([2, 3]);
 });
 
+test('a module that the first release generated still compiles and runs', async () => {
+  const project = createProject({ 'gen/index.ts': readFileSync(repository('test/cases/generated-1.ts'), 'utf8') });
+  expect(project.compile().output).toBe('');
+  const { Count, Count_Unit, Counted } = await project.load();
+  const count = { unit: Count_Unit.CRATE, byShelf: new Map([['a', 2n]]), by: { $case: 'name', value: 'b' } };
+  const bytes = Count.encode({ ...count, at: { seconds: 3n } });
+  expect([hex(bytes), Count.id, Count.reply]).toEqual(['080112050a016110021a01622a020803', 1, Counted]);
+  expect(Count.decode(bytes)).toMatchObject(count);
+});
+
 test('a format from a newer release is refused with the fix', () => {
   expect(() => restoreSchema({ ...frozen.stored, format: 2 })).toThrow(/upgrade tagwire/);
 });

@@ -1,0 +1,46 @@
+// jetstream-1.json has the streams, consumers and messages that the first release left on a server. Never rewrite it.
+import { readFileSync } from 'node:fs';
+import { jetstream } from '@nats-io/jetstream';
+import { headers } from '@nats-io/transport-node';
+import { loadSchema } from 'tagwire';
+import { expect, test } from 'vitest';
+import { hex, until } from '../support/sockets.js';
+import { setUp } from './support.js';
+
+const streams = JSON.parse(readFileSync(new URL('../cases/jetstream-1.json', import.meta.url), 'utf8'));
+const Order = (await loadSchema({ proto: new URL('../cli/stored/shop.proto', import.meta.url) })).type('Order');
+
+test('stored streams are adopted as they are, new messages keep their order, and dead letters replay', async (context) => {
+  const { nats, manager, count, gateway, worker: join } = await setUp(context);
+  for (const { config, consumers, messages } of streams) {
+    await manager.streams.add(config);
+    for (const consumer of consumers) await manager.consumers.add(config.name, consumer);
+    for (const message of messages) {
+      const fields = headers();
+      for (const [name, value] of Object.entries(message.headers)) fields.set(name, value);
+      await jetstream(nats).publish(message.subject, hex(message.payload), { headers: fields });
+    }
+  }
+  const byUser = { ordering: (order) => order.userId };
+  const edge = await gateway();
+  edge.gateway.forward(Order, byUser);
+  const client = await edge.client();
+  client.send(Order, { userId: 7n, note: 'third' });
+  await client.flush();
+  expect(await count()).toBe(4);
+
+  const { worker, failures, warnings } = await join();
+  const seen = [];
+  worker.handle(Order, (order, { key }, { id }) => void seen.push({ ...order, key, id }), byUser);
+  await worker.start();
+  expect(await worker.replayDeadLetters()).toBe(1);
+  await until(async () => seen.length === 5 && (await count()) === 0);
+  const of = (userId) => seen.filter((each) => each.userId === userId);
+  expect(of(7n).map(({ note }) => note)).toEqual(['first', 'second', 'third']);
+  expect(of(8n)).toMatchObject([{ note: 'other', key: 'till 7é' }]);
+  const id = streams[1].messages[0].headers['Tagwire-Id'];
+  expect(of(2n ** 64n - 1n)).toMatchObject([{ note: 'café', key: 'till 7é', id }]);
+  expect([await count('tagwire-dead'), failures, warnings()]).toEqual([0, [], []]);
+  expect(edge.warnings()).toMatchObject([{ msg: expect.stringContaining('declares the reply') }]);
+  for (const { config } of streams) expect((await manager.streams.info(config.name)).config).toMatchObject(config);
+});
