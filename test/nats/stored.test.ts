@@ -13,7 +13,7 @@ const Order = (await loadSchema({ proto: new URL('../cli/stored/shop.proto', imp
 test('stored streams are adopted as they are, new messages keep their order, and dead letters replay', async (context) => {
   const { nats, manager, count, gateway, worker: join } = await setUp(context);
   for (const { config, consumers, messages } of streams) {
-    await manager.streams.add(config);
+    await manager.streams.add({ ...config });
     for (const consumer of consumers) await manager.consumers.add(config.name, consumer);
     for (const message of messages) {
       const fields = headers();
