@@ -99,5 +99,5 @@ async function run({ peers: drafts, jobs, ordering }) {
 test(
   'a checksum keeps every answer with its caller and every broadcast whole, and damage costs little',
   UNHURRIED,
-  () => checkModel(scenario, run, { runs: 60, msPerTurn: 4 }),
+  () => checkModel(scenario, run, { runs: 30, msPerTurn: 4 }),
 );

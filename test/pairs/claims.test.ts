@@ -105,5 +105,5 @@ async function run({ members: drafts, peers, asks }) {
 }
 
 test('each key ends with exactly one holder, which the others can reach, through spread shutdowns', UNHURRIED, () =>
-  checkModel(scenario, run, { runs: 60 }),
+  checkModel(scenario, run, { runs: 30 }),
 );

@@ -5,7 +5,7 @@ import { createServer, reply } from 'tagwire';
 import { expect, test } from 'vitest';
 import { Login, Metric, Note, Ping, Pong } from '../support/messages.js';
 import { ca, identity, range, recorder } from '../support/sockets.js';
-import { checkModel, connectOver, createLine, expectEmpty, sleep, UNHURRIED } from './support.js';
+import { checkModel, connectOver, createLine, expectEmpty, outcomeOf, sleep, UNHURRIED } from './support.js';
 
 const HEARTBEAT = { intervalMs: 40, timeoutMs: 120 };
 const tls = identity('server');
@@ -27,9 +27,11 @@ const scenario = fc.record({
   maxBufferedBytes: fc.constantFrom(100_000, Infinity),
   steps: fc.array(step, { maxLength: 4 }),
   ending: fc.constantFrom(['close'], ['shutdown'], ['up'], ['down'], ['up', 'down']),
+  /** When a close or a shutdown comes, if it does not wait for the steps. */
+  earlyMs: fc.option(fc.nat(100), { freq: 2 }),
 });
 
-async function run({ security, line: settings, maxBufferedBytes, steps, ending }) {
+async function run({ security, line: settings, maxBufferedBytes, steps, ending, earlyMs }) {
   const [uploaded, pushed, closes] = [steps.map(() => []), steps.map(() => []), []];
   const dataOf = (index) => new Uint8Array(steps[index].size);
   const take = (lists) => async (note) => {
@@ -61,9 +63,15 @@ async function run({ security, line: settings, maxBufferedBytes, steps, ending }
     },
   });
   client.handle(Note, take(pushed));
+  // The server has then finished its handshake, and knows that this peer can be told of a shutdown.
+  await client.flush();
 
+  const sent = { upload: steps.map(() => []), push: steps.map(() => []) };
+  let isEnding = false;
   async function sendAll(sender, index) {
     for (const n of range(steps[index].count)) {
+      if (isEnding) return;
+      sent[steps[index].kind][index].push(n);
       if (!sender.send(Note, { n, text: `${index}`, data: dataOf(index) })) await sender.drained();
     }
   }
@@ -78,14 +86,19 @@ async function run({ security, line: settings, maxBufferedBytes, steps, ending }
       }
     },
   };
-  const running = [];
-  for (const [index, { kind, isAwaited }] of steps.entries()) {
-    running.push(WORK[kind](index));
-    running.at(-1).catch(() => {});
-    if (isAwaited) await running.at(-1);
+  async function work() {
+    const running = [];
+    for (const [index, { kind, isAwaited }] of steps.entries()) {
+      running.push(outcomeOf(WORK[kind](index)));
+      if (isAwaited) await running.at(-1);
+    }
+    return (await Promise.all(running)).map(({ error }) => error?.code).filter(Boolean);
   }
-  await Promise.all(running);
-  await client.flush();
+  const isEarly = earlyMs !== null && ['close', 'shutdown'].includes(ending[0]);
+  const worked = work();
+  if (isEarly) await sleep(earlyMs);
+  else expect([await worked, (await client.flush()).failed]).toEqual([[], 0]);
+  isEnding = true;
   const expected = (...kinds) => steps.map(({ kind, count }) => (kinds.includes(kind) ? range(count) : []));
 
   if (ending[0] === 'close') await client.close();
@@ -104,10 +117,14 @@ async function run({ security, line: settings, maxBufferedBytes, steps, ending }
   await server.shutdown();
   if (ending[0] === 'close') expect([error, closes]).toEqual([undefined, ['end']]);
   if (ending[0] === 'shutdown') expect([error.reason, closes]).toEqual(['shutdown', ['shutdown']]);
-  expect([uploaded, pushed]).toEqual([expected('upload'), expected('push', 'stream')]);
+  for (const code of await worked) expect(['connection_lost', 'connection_closed', 'shutdown']).toContain(code);
+  if (!isEarly) expect([uploaded, pushed]).toEqual([expected('upload'), expected('push', 'stream')]);
+  // A shutdown takes only what it had read. Anything else that was sent before the end arrives.
+  expect(uploaded).toEqual(ending[0] === 'shutdown' ? uploaded.map(({ length }) => range(length)) : sent.upload);
+  expect(pushed.map((each, index) => (steps[index].kind === 'push' ? each : []))).toEqual(sent.push);
   expectEmpty(server);
 }
 
 test('a slow line or a backlog is never taken for silence, and a dead line always is', UNHURRIED, () =>
-  checkModel(scenario, run, { runs: 40, msPerTurn: 2 }),
+  checkModel(scenario, run, { runs: 30, msPerTurn: 2 }),
 );

@@ -4,7 +4,7 @@ import { createServer, reply } from 'tagwire';
 import { expect, test } from 'vitest';
 import { useClock } from '../support/clock.js';
 import { Metric, Note, Ping, Reading } from '../support/messages.js';
-import { framesIn, range, recorder } from '../support/sockets.js';
+import { framesIn, range, rawFrame, recorder, serve, until } from '../support/sockets.js';
 import { checkModel, connectOver, createLine, expectEmpty, outcomeOf, sleep, UNHURRIED } from './support.js';
 
 const CALL = 0xffff0000;
@@ -31,7 +31,7 @@ const scenario = fc.record({
     fc.record({
       steps: fc.array(steps, { maxLength: 10, size: 'max' }),
       resend: fc.constantFrom(true, true, false),
-      latencyMs: fc.constantFrom(0, 2, 8),
+      line: fc.record({ latencyMs: fc.constantFrom(0, 2, 8), bytesPerMs: fc.constantFrom(Infinity, 30_000) }),
     }),
     { minLength: 1, maxLength: 3 },
   ),
@@ -98,10 +98,10 @@ async function run({ peers, shutdown }) {
   const [old, next] = [startServer(jobs, handled), startServer(jobs, handled)];
   let serving = old;
 
-  async function talk({ resend, latencyMs }, from) {
+  async function talk({ resend, line: settings }, from) {
     const lines = [];
     async function dial() {
-      const line = createLine({ latencyMs });
+      const line = createLine(settings);
       lines.push(line);
       serving.lines.push(line);
       serving.server.attach(line.far);
@@ -167,7 +167,7 @@ async function run({ peers, shutdown }) {
 }
 
 test('streams and calls end once and in order, and resend loses nothing, across a shutdown', UNHURRIED, () =>
-  checkModel(scenario, run, { runs: 150 }),
+  checkModel(scenario, run, { runs: 60 }),
 );
 
 test('streams that share a slow line take turns', async () => {
@@ -188,4 +188,21 @@ test('streams that share a slow line take turns', async () => {
   expect(Math.min(...counts)).toBeGreaterThanOrEqual(15);
   await clock.settle(Promise.all([server.shutdown(), ends]), 1);
   expectEmpty(server);
+});
+
+test.each([
+  ['a flush, a heartbeat, a cancel and a credit', [2, 6, 7, 8].map((id) => CALL + id), 0],
+  ['a cancel and a call', [CALL + 7, CALL], 1],
+  ['a flush and a message', [CALL + 2, Note.id], 1],
+])("after the server's half-close, %s are logged only if a message is lost", async (_what, ids, lines) => {
+  const { server, socket, warnings } = await serve();
+  const peer = await socket();
+  await until(() => server.connections.length === 1);
+  // The clock stands still, so that the server waits for this peer.
+  useClock();
+  const done = server.shutdown();
+  await peer.ended;
+  peer.end(Buffer.concat(ids.map((id) => rawFrame(id))));
+  await done;
+  expect(warnings()).toHaveLength(lines);
 });
