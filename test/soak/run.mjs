@@ -4,6 +4,7 @@ import assert from 'node:assert/strict';
 import { readdirSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
+import { getHeapCodeStatistics } from 'node:v8';
 import { Balancer } from './balancer.mjs';
 import { runDevice } from './devices.mjs';
 import { FAULTS, misbehave } from './faults.mjs';
@@ -90,6 +91,13 @@ async function soak(ms) {
   };
 }
 
+/** V8 goes on compiling for minutes, and keeps some megabytes of code in the heap, which are no leak. */
+function dataBytes() {
+  const code = getHeapCodeStatistics();
+  const { heapUsed, arrayBuffers } = process.memoryUsage();
+  return heapUsed + arrayBuffers - code.code_and_metadata_size - code.bytecode_and_metadata_size;
+}
+
 /** What the process holds, once closing sockets have had time to go. */
 async function resources(settled = () => true) {
   for (let tries = 0; ; tries++) {
@@ -98,7 +106,7 @@ async function resources(settled = () => true) {
     const now = {
       descriptors: process.platform === 'win32' ? 0 : readdirSync('/dev/fd').length,
       active: process.getActiveResourcesInfo().sort().join(),
-      heap: process.memoryUsage().heapUsed + process.memoryUsage().arrayBuffers,
+      heap: dataBytes(),
     };
     if (settled(now) || tries === 100) return now;
   }
