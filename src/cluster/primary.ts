@@ -40,7 +40,7 @@ export class Primary {
   readonly #workers = new Set<WorkerProcess>();
   /** The worker that is replaced when it ends, for each number. In a restart, a second one has that number too. */
   readonly #current = new Map<number, WorkerProcess>();
-  readonly #totals = new Totals(this.#workers);
+  readonly #totals = new Totals(this.#workers, () => this.broker.dropped);
   readonly #timers = new Set<NodeJS.Timeout>();
   #forks = 0;
   #admin: Admin | undefined = undefined;
@@ -169,7 +169,7 @@ export class Primary {
   #fork(number: number): WorkerProcess {
     const { admin, extra, print = async () => {} } = this.#settings;
     const worker = new WorkerProcess(
-      { number, id: `w${++this.#forks}`, probe: admin !== undefined, extra },
+      { number, id: `w${++this.#forks}`, monitor: admin !== undefined, extra },
       print,
       this.broker,
     );

@@ -1,22 +1,21 @@
 // A gateway's side of a request that a worker answers.
 import type { Handler } from '../dispatch/handler.js';
 import { reply } from '../dispatch/reply.js';
-import { StatusError, TagwireError } from '../errors.js';
+import { StatusError } from '../errors.js';
 import type { Messenger } from '../fleet/messenger.js';
-import { FIELD, type Packet } from '../fleet/packet.js';
-import { replyIn, statusIn } from '../fleet/status.js';
+import { FIELD, fleetIdOf, type Packet } from '../fleet/packet.js';
+import { asStatusError, replyIn, statusIn } from '../fleet/status.js';
 import { type MessageType, undecoded } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
-import { requestTopic } from './format.js';
+import { CANCEL_TOPIC, requestTopic } from './format.js';
 
-/** As a `StatusError`, the caller is told the code. */
-function show(thrown: unknown): never {
-  throw thrown instanceof TagwireError ? new StatusError(thrown.code, thrown.message) : thrown;
-}
-
-export function delegateTo(messenger: Messenger, type: MessageType, timeoutMs: number): Handler<unknown, Connection> {
+export function delegateTo(
+  messenger: Messenger,
+  type: MessageType,
+  timeoutMs: number,
+  cancellable: boolean,
+): Handler<unknown, Connection> {
   const topic = requestTopic(type.typeName);
-  const options = { timeoutMs };
   const declared = type.reply && undecoded(type.reply);
 
   function finish(answer: Packet | undefined): unknown {
@@ -28,13 +27,17 @@ export function delegateTo(messenger: Messenger, type: MessageType, timeoutMs: n
     return replyIn(answer) ?? (declared && reply(declared, answer.payload));
   }
 
-  return async (_message, connection, { payload }) => {
+  return async (_message, connection, context) => {
+    const { payload } = context;
+    const options = cancellable ? { timeoutMs, signal: context.signal, cancelTopic: CANCEL_TOPIC } : { timeoutMs };
     const fields = {
-      [FIELD.connection]: `${messenger.carrier.id}.${connection.id}`,
+      [FIELD.connection]: fleetIdOf(messenger.carrier.id, connection),
       [FIELD.peer]: peerOf(connection),
       [FIELD.key]: connection.key,
     };
     await messenger.turnEnd();
-    return messenger.request(topic, { fields, payload }, type.typeName, options).then(finish, show);
+    return messenger
+      .request(topic, { fields, payload }, type.typeName, options)
+      .then(finish, (thrown) => Promise.reject(asStatusError(thrown)));
   };
 }

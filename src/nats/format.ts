@@ -7,7 +7,7 @@ export const HEADER = { ...FIELD, id: 'Nats-Msg-Id', order: 'Tagwire-Order', ori
 export const HEADROOM = 1024;
 
 /** The streams and subjects of one `name`. */
-export class Names {
+export class NatsNames {
   readonly stream: string;
   readonly deadStream: string;
   readonly trialStream: string;
@@ -83,8 +83,11 @@ export function requestTopic(typeName: string): string {
   return `request.${subjectOfType(typeName)}`;
 }
 
+/** Where it tells every worker that a request was given up. No type's topic has a hyphen. */
+export const CANCEL_TOPIC = 'request.cancel-request';
+
 /** What a delivery's reply subject says: `$JS.ACK.[domain.account.]stream.consumer.deliveries.seq.delivery.time.…`. */
-export function placeOf(reply: string): { deliveries: number; seq: number; delivery: number; time: string } {
+export function parseAckSubject(reply: string): { deliveries: number; seq: number; delivery: number; time: string } {
   const tokens = reply.split('.');
   const at = tokens.length === 9 ? 4 : 6;
   const [deliveries, seq, delivery] = tokens.slice(at, at + 3).map(Number);

@@ -14,7 +14,7 @@ import type { Sender } from './types.js';
  * for claims, 64 MiB for dead letters and 8 MiB for trials. It gets less where that is over an eighth of the account's
  * storage, or over its limit for one stream.
  */
-export interface StreamOptions {
+export interface JetStreamOptions {
   /** The most workers that can share the work; 16. */
   partitions?: number | undefined;
   /** How many NATS servers hold a copy; 1. */
@@ -59,7 +59,7 @@ export interface NatsOptions {
    * Every gateway reads every broadcast in either case.
    */
   directPushes?: boolean | undefined;
-  stream?: StreamOptions | undefined;
+  stream?: JetStreamOptions | undefined;
 }
 
 /**
@@ -70,12 +70,19 @@ export type ForwardOptions<Message = Untyped, C = unknown> = Omit<BatchOptions<M
 
 /**
  * As for `handle`. `timeoutMs` is how long the gateway waits for a worker's answer; 10 s. `concurrency` is 1,024 by
- * default.
+ * default. With `cancellable`, a cancelled request fails at once, so its connection's next message may start while a
+ * worker still runs it.
  */
-export type DelegateOptions<Message = Untyped, C = unknown> = Omit<HandlerOptions<Message, C>, 'cancellable'>;
+export type DelegateOptions<Message = Untyped, C = unknown> = HandlerOptions<Message, C>;
 
 /** As for `handle`. A request that finds `capacity` others waiting, or `maxBufferedBytes` used, fails as `dropped`. */
-export type AnswerOptions = Pick<HandlerOptions, 'concurrency' | 'capacity' | 'timeoutMs'>;
+export type AnswerOptions = Pick<HandlerOptions, 'concurrency' | 'capacity' | 'timeoutMs'> & {
+  /**
+   * Aborts the handler's signal, or keeps it from starting, once the caller has cancelled or gone, or the gateway has
+   * timed out. The gateway's `delegate` needs `cancellable` too.
+   */
+  cancellable?: boolean;
+};
 
 export interface WorkerOptions extends NatsOptions {
   /**
@@ -103,7 +110,7 @@ export interface WorkerOptions extends NatsOptions {
    * Limits for the stream of dead letters, which has none by default. Must match an existing stream. While that stream
    * is full, failed messages stay unacknowledged.
    */
-  deadLetters?: Pick<StreamOptions, 'maxAgeMs' | 'maxBytes'> | undefined;
+  deadLetters?: Pick<JetStreamOptions, 'maxAgeMs' | 'maxBytes'> | undefined;
   /**
    * As for a server: 256 MiB and 250,000. Past `maxBufferedBytes`, it fetches only a dead worker's messages, up to
    * `maxPending`. It asks NATS for at most 32 MiB at a time, plus one larger message, and keeps within a consumer's
@@ -135,7 +142,7 @@ function checkText(value: unknown, name: string, pattern: RegExp, rule: string):
   throw new TagwireError('bad_option', `${name} must be ${rule}; it is ${JSON.stringify(value)}`);
 }
 
-function checkStream(stream: StreamOptions, name: string, keys: string[]): void {
+function checkJetStreamOptions(stream: JetStreamOptions, name: string, keys: string[]): void {
   if (typeof stream !== 'object') throw new TagwireError('bad_option', `${name} must be an object: ${keys.join(', ')}`);
   checkKeys(stream, keys, name);
   checkRange(stream.partitions, `${name}.partitions`, 1, 256);
@@ -167,8 +174,8 @@ export function checkOptions(options: WorkerOptions, caller: 'connectGateway' | 
   if (options.nkey !== undefined && options.credentials !== undefined) {
     throw new TagwireError('bad_option', 'give nkey or credentials, not both; a .creds file has its own seed');
   }
-  checkStream(options.stream ?? {}, 'stream', STREAM_KEYS);
-  checkStream(options.deadLetters ?? {}, 'deadLetters', ['maxAgeMs', 'maxBytes']);
+  checkJetStreamOptions(options.stream ?? {}, 'stream', STREAM_KEYS);
+  checkJetStreamOptions(options.deadLetters ?? {}, 'deadLetters', ['maxAgeMs', 'maxBytes']);
   checkKeys(options.limits ?? {}, ['maxBufferedBytes', 'maxDecodedObjects'], "a worker's limits");
   for (const [key, value] of Object.entries(options.limits ?? {})) checkRange(value, `limits.${key}`, 1, Infinity);
   checkRange(options.maxAttempts, 'maxAttempts', 1, Infinity);

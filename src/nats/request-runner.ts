@@ -1,23 +1,23 @@
 import type { Msg, Subscription } from '@nats-io/transport-node';
-import { Chunk } from '../codec/read.js';
 import type { Delivery } from '../dispatch/delivery.js';
 import type { Dispatcher } from '../dispatch/dispatcher.js';
 import type { Context, Handler } from '../dispatch/handler.js';
 import { PAUSES } from '../dispatch/pauses.js';
 import type { Reply } from '../dispatch/reply.js';
 import type { Responder } from '../dispatch/responder.js';
-import { ignore, StatusError, TagwireError } from '../errors.js';
+import { isThenable } from '../dispatch/running.js';
+import { ignore, StatusError, type TagwireError } from '../errors.js';
 import type { Messenger } from '../fleet/messenger.js';
 import { EMPTY, FIELD, type Packet, packMessage } from '../fleet/packet.js';
-import { packStatus } from '../fleet/status.js';
+import { asStatusError, packStatus } from '../fleet/status.js';
 import type { MessageType } from '../schema/message-type.js';
-import { createFrame, type Status } from '../wire/frame.js';
-import type { Envelope } from './attempts.js';
-import type { Bus } from './bus.js';
+import type { Status } from '../wire/frame.js';
+import type { MessageMeta } from './attempts.js';
 import { fieldsOf } from './carrier.js';
-import { requestTopic } from './format.js';
-import { Lane } from './lane.js';
+import { CANCEL_TOPIC, requestTopic } from './format.js';
 import { senderOf } from './sender.js';
+import { SerialQueue } from './serial-queue.js';
+import type { NatsSession } from './session.js';
 import type { AnswerHandler, WorkerContext } from './types.js';
 
 const QUEUE_GROUP = 'workers';
@@ -27,10 +27,17 @@ const DONE: Packet = { fields: { [FIELD.verb]: 'done' }, payload: EMPTY.payload 
 class RequestResponder implements Responder {
   readonly #messenger: Messenger;
   readonly #replyTo: string | undefined;
+  readonly #onSettled: () => void;
 
-  constructor(messenger: Messenger, replyTo: string | undefined) {
+  constructor(messenger: Messenger, replyTo: string | undefined, onSettled: () => void) {
     this.#messenger = messenger;
     this.#replyTo = replyTo;
+    this.#onSettled = onSettled;
+  }
+
+  #send(packet: Packet): void {
+    this.#onSettled();
+    this.#messenger.answer(this.#replyTo, packet);
   }
 
   reply(delivery: Delivery, type: MessageType, message: unknown): boolean {
@@ -39,23 +46,23 @@ class RequestResponder implements Responder {
       ? { fields: EMPTY.fields, payload: type.encode(message) }
       : packMessage(type, message, {});
     try {
-      this.#messenger.answer(this.#replyTo, packet);
+      this.#send(packet);
     } catch (thrown) {
-      throw thrown instanceof TagwireError ? new StatusError(thrown.code, thrown.message) : thrown;
+      throw asStatusError(thrown);
     }
     return true;
   }
 
   succeed(): void {
-    this.#messenger.answer(this.#replyTo, DONE);
+    this.#send(DONE);
   }
 
   fail(_delivery: Delivery | undefined, status: Status, reply?: Reply): void {
     try {
-      this.#messenger.answer(this.#replyTo, packStatus(status, reply));
+      this.#send(packStatus(status, reply));
     } catch {
       // The reply could not be encoded, or is too large.
-      this.#messenger.answer(this.#replyTo, packStatus({ ...status, code: status.code.slice(0, 1000) }));
+      this.#send(packStatus({ ...status, code: status.code.slice(0, 1000) }));
     }
   }
 }
@@ -65,14 +72,18 @@ class RequestContext implements WorkerContext {
   readonly attempt = 1;
   readonly id: string;
   readonly #context: Context;
+  #signal: AbortSignal | undefined = undefined;
 
   constructor(context: Context) {
-    this.id = (context.header as Envelope).id;
+    this.id = (context.header as MessageMeta).id;
     this.#context = context;
   }
 
   get signal(): AbortSignal {
-    return this.#context.signal;
+    const { signal, header } = this.#context;
+    const { cancelled } = header as MessageMeta;
+    this.#signal ??= cancelled === undefined ? signal : AbortSignal.any([signal, cancelled]);
+    return this.#signal;
   }
 
   get payload(): Uint8Array {
@@ -83,16 +94,18 @@ class RequestContext implements WorkerContext {
 /** Takes delegated requests through a worker's dispatcher. They are never stored, and never tried again. */
 export class RequestRunner {
   /** By type name. */
-  readonly lanes = new Map<string, Lane>();
-  readonly #bus: Bus;
+  readonly queues = new Map<string, SerialQueue>();
+  readonly #session: NatsSession;
   readonly #messenger: Messenger;
   readonly #dispatcher: Dispatcher;
+  readonly #cancellableTypes = new Set<string>();
+  /** The unfinished requests of those types, by their reply subjects. */
+  readonly #controllers = new Map<string | undefined, AbortController>();
   #subscriptions: Subscription[] = [];
-  #chunk: Chunk | undefined = undefined;
   #onIdle: () => void = ignore;
 
-  constructor(bus: Bus, messenger: Messenger, dispatcher: Dispatcher) {
-    this.#bus = bus;
+  constructor(session: NatsSession, messenger: Messenger, dispatcher: Dispatcher) {
+    this.#session = session;
     this.#messenger = messenger;
     this.#dispatcher = dispatcher;
   }
@@ -100,52 +113,64 @@ export class RequestRunner {
   /** Turns a worker's handler into one that a `Dispatcher` runs. A stored message of its type also gets here. */
   static wrap(handler: AnswerHandler<unknown>): Handler<unknown, unknown> {
     return (message, _connection, context) => {
-      const { sender, verdict } = context.header as Envelope;
-      if (verdict !== undefined) throw verdict;
-      return handler(message, sender, new RequestContext(context));
+      const { sender, fault, cancelled } = context.header as MessageMeta;
+      if (fault !== undefined) throw fault;
+      cancelled?.throwIfAborted();
+      const result = handler(message, sender, new RequestContext(context));
+      if (cancelled === undefined || !isThenable(result)) return result;
+      // Whatever the handler waited for may throw an error of its own at the abort.
+      return Promise.resolve(result).catch((thrown) => Promise.reject(cancelled.aborted ? cancelled.reason : thrown));
     };
   }
 
   get unfinished(): number {
-    return [...this.lanes.values()].reduce((sum, lane) => sum + lane.waiting + lane.inbox.pending, 0);
+    return [...this.queues.values()].reduce((sum, queue) => sum + queue.waiting + queue.inbox.pending, 0);
   }
 
-  add({ typeName }: MessageType): void {
-    this.lanes.set(typeName, new Lane(this.#dispatcher, () => this.#onIdle()));
+  add({ typeName }: MessageType, cancellable: boolean): void {
+    if (cancellable) this.#cancellableTypes.add(typeName);
+    this.queues.set(typeName, new SerialQueue(this.#dispatcher, () => this.#onIdle()));
   }
 
   start(): void {
-    const bus = this.#bus;
-    this.#subscriptions = Array.from(this.lanes, ([typeName, lane]) => {
-      const subject = `${bus.names.prefix}.${requestTopic(typeName)}`;
-      return bus.subscribe(subject, (message) => this.#take(typeName, lane, message), QUEUE_GROUP);
+    const session = this.#session;
+    // First, so that no request's cancellation is missed; and it outlasts `drain`, which a cancellation can shorten.
+    if (this.#cancellableTypes.size > 0) {
+      session.subscribe(`${session.names.prefix}.${CANCEL_TOPIC}`, ({ reply }) =>
+        this.#controllers.get(reply)?.abort(new StatusError('cancelled', 'the gateway no longer waits for the answer')),
+      );
+    }
+    this.#subscriptions = Array.from(this.queues, ([typeName, queue]) => {
+      const subject = `${session.names.prefix}.${requestTopic(typeName)}`;
+      return session.subscribe(subject, (message) => this.#take(typeName, queue, message), QUEUE_GROUP);
     });
   }
 
-  #take(typeName: string, lane: Lane, message: Msg): void {
-    const responder = new RequestResponder(this.#messenger, message.reply || undefined);
+  #take(typeName: string, queue: SerialQueue, message: Msg): void {
+    const replyTo = message.reply || undefined;
+    const controller = replyTo && this.#cancellableTypes.has(typeName) ? new AbortController() : undefined;
+    if (controller !== undefined) this.#controllers.set(replyTo, controller);
+    const responder = new RequestResponder(this.#messenger, replyTo, () => this.#controllers.delete(replyTo));
     // A full channel drops a request. This is the same for a full budget, since NATS cannot be told to wait.
-    if (lane.waiting > 0 && this.#dispatcher.budget.isFull) {
+    if (queue.waiting > 0 && this.#dispatcher.budget.isFull) {
       const consumer = this.#dispatcher.find(typeName);
       consumer?.countReceived(1, message.data.length);
       consumer?.countFailure('dropped');
       responder.fail(undefined, { code: 'dropped', message: 'the worker is at its maxBufferedBytes' });
       return;
     }
-    const { buffer, byteOffset: start, length } = message.data;
-    if (this.#chunk?.memory !== buffer) this.#chunk = new Chunk(new Uint8Array(buffer));
-    const fields: Envelope = {
-      sender: senderOf(this.#messenger, fieldsOf(message.headers)),
-      id: message.reply ?? '',
-      verdict: undefined,
-    };
-    const frame = { key: typeName, chunk: this.#chunk, start, end: start + length, fields };
-    lane.add(Object.assign(createFrame(), frame), responder);
+    const sender = senderOf(this.#messenger, fieldsOf(message.headers));
+    queue.add(
+      typeName,
+      message.data,
+      { sender, id: replyTo ?? '', fault: undefined, cancelled: controller?.signal },
+      responder,
+    );
   }
 
   /** Takes no more than NATS has already sent, and resolves once all are answered. */
   async drain(): Promise<void> {
-    await this.#bus.briefly(Promise.all(this.#subscriptions.map(async (subscription) => subscription.drain())));
+    await this.#session.waitBriefly(Promise.all(this.#subscriptions.map(async (subscription) => subscription.drain())));
     await new Promise<void>((resolve) => {
       this.#onIdle = () => void (this.unfinished === 0 && resolve());
       this.#onIdle();
@@ -155,7 +180,7 @@ export class RequestRunner {
   /** Fails what has not started. The dispatcher's `interrupt` fails the rest. */
   abort(error: TagwireError): void {
     for (const subscription of this.#subscriptions) subscription.unsubscribe();
-    for (const { inbox } of this.lanes.values()) inbox.abort(error);
-    for (const { inbox } of this.lanes.values()) inbox.resume(PAUSES.time_slice);
+    for (const { inbox } of this.queues.values()) inbox.abort(error);
+    for (const { inbox } of this.queues.values()) inbox.resume(PAUSES.time_slice);
   }
 }

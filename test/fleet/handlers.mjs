@@ -1,8 +1,8 @@
 // A handlers file that lets a test call the fleet's verbs: a Note's text is `[command, ...arguments]` as JSON.
 import { reply, StatusError } from 'tagwire';
-import { localFleet } from 'tagwire/cluster';
+import { fleetOf } from 'tagwire/cluster';
 
-export default (server, schema, fleet = localFleet(server)) => {
+export default (server, schema, fleet = fleetOf(server)) => {
   const [Note, Ping, Metric] = ['Note', 'Ping', 'Metric'].map((name) => schema.type(name));
   const commands = {
     pid: () => process.pid,
@@ -24,6 +24,7 @@ export default (server, schema, fleet = localFleet(server)) => {
     count: (_connection, name) => fleet.group(name).count(),
     members: (_connection, name, ...names) => fleet.group(name).members(...names),
     setState: (connection, state) => Object.assign(connection.state, state),
+    drained: () => fleet.group('all').drained(),
     async flood(_connection, name, megabytes, waits) {
       const [group, data] = [fleet.group(name), Buffer.alloc(2 ** 19)];
       for (let left = 2 * megabytes; left > 0; left--)

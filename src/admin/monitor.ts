@@ -1,20 +1,23 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ChannelConsumer } from '../dispatch/channel-consumer.js';
 import { type Delivery, FLAGS } from '../dispatch/delivery.js';
+import { MONITORED, type Monitored, type Peer } from '../dispatch/monitored.js';
 import type { Task } from '../dispatch/running.js';
 import { countsOf } from '../dispatch/stats.js';
-import { type Peer, WATCH, type Watched } from '../dispatch/watched.js';
 import { TagwireError } from '../errors.js';
+import { fleetsOf } from '../fleet/fleet.js';
+import type { Directory } from '../fleet/types.js';
 import type { MessageType } from '../schema/message-type.js';
 import { Connection, logFieldsOf, peerOf } from '../server/connection.js';
 import type { ServerCore } from '../server/core.js';
 import { Server } from '../server/server.js';
 import { Connections } from './connections.js';
-import { clip, firstOf } from './describe.js';
+import { clip, firstDeliveryOf } from './describe.js';
+import { EventLoopDelay } from './event-loop-delay.js';
 import { FailureLog } from './failures.js';
-import { Pulse } from './pulse.js';
 import { Sampler } from './sampler.js';
 import {
+  type AdminBackend,
   type ConnectionDetail,
   type ConnectionId,
   type ConnectionList,
@@ -26,7 +29,6 @@ import {
   type RecentFailure,
   type RunningTask,
   type Snapshot,
-  type Source,
   type TailPart,
   type TailRequest,
   type TaskList,
@@ -36,34 +38,36 @@ import { Tail } from './tail.js';
 
 const { FAILED } = FLAGS;
 
-/** Of one connection's groups, and of its tasks. */
+/** The most groups, and the most tasks, that one connection's detail lists. */
 const MOST_LISTED = 100;
 
-const probed = new WeakSet<object>();
+const monitored = new WeakSet<object>();
 
 const finite = (limit: number): number | null => (limit < Infinity ? limit : null);
-const typeNameOf = (task: Task): string => (firstOf(task).consumer.type as MessageType).typeName;
+const typeNameOf = (task: Task): string => (firstDeliveryOf(task).consumer.type as MessageType).typeName;
 const ageOf = ({ startedAt }: Task): number => Math.round(performance.now() - startedAt);
 const keyOf = ({ key }: Peer): string | null => (key === undefined ? null : clip(key));
 
-function watchedOf(core: ServerCore): Watched {
+function monitoredOf(core: ServerCore): Monitored {
   const { dispatcher, observers } = core;
   const senderOf = ({ inbox }: Delivery): Peer => inbox.connection as Connection;
   return { dispatcher, observers, senderOf, isReady: () => !core.shuttingDown };
 }
 
 /** Watches one server or NATS worker in this process until it is closed. It does not keep the process alive. */
-export class Probe implements Source {
-  readonly #watched: Watched;
-  /** A NATS worker has neither. */
+export class Monitor implements AdminBackend {
+  readonly #monitored: Monitored;
+  /** A NATS worker has no core and no connections. */
   readonly #core: ServerCore | undefined;
   readonly #connections: Connections | undefined;
+  /** A server may join a fleet later, and a NATS worker is its own. */
+  readonly #fleets: () => readonly Directory[];
   readonly #samplers = new Map<string, Sampler>();
   readonly #failures = new FailureLog();
   readonly #tails = new Map<number, Tail>();
   /** For each `server.channel` with messages in it: since when its loop has taken none. */
   readonly #stalls = new Map<string, { handled: number; since: number }>();
-  readonly #pulse: Pulse;
+  readonly #eventLoop: EventLoopDelay;
 
   readonly #observer = {
     failed: (failure: { type: MessageType | undefined; code: string; error: Error; connection: Peer }) =>
@@ -77,23 +81,24 @@ export class Probe implements Source {
 
   /** `idPrefix` is for a cluster's worker. */
   constructor(subject: object, idPrefix = '') {
-    const worker = (subject as { [WATCH]?(): Watched } | undefined)?.[WATCH]?.();
+    const worker = (subject as { [MONITORED]?(): Monitored } | undefined)?.[MONITORED]?.();
     this.#core = worker === undefined ? Server.coreOf(subject as Server) : undefined;
-    this.#watched = worker ?? watchedOf(this.#core as ServerCore);
+    this.#monitored = worker ?? monitoredOf(this.#core as ServerCore);
+    this.#fleets = () => (this.#core ? fleetsOf(this.#core) : [subject as Directory]);
     this.#connections = this.#core && new Connections(this.#core, idPrefix);
-    const { dispatcher, observers } = this.#watched;
-    if (probed.has(dispatcher)) {
+    const { dispatcher, observers } = this.#monitored;
+    if (monitored.has(dispatcher)) {
       const what = worker === undefined ? 'server' : 'worker';
       throw new TagwireError('bad_option', `this ${what} already has an admin server; close that one first`);
     }
-    probed.add(dispatcher);
+    monitored.add(dispatcher);
     observers.add(this.#observer);
     dispatcher.measure((type, handler) => this.#samplerOf(type.typeName).wrap(handler));
-    this.#pulse = new Pulse(() => this.#eachSecond());
+    this.#eventLoop = new EventLoopDelay(() => this.#eachSecond());
   }
 
   snapshot(): Snapshot {
-    const [core, { dispatcher, isReady, natsStats }] = [this.#core, this.#watched];
+    const [core, { dispatcher, isReady, natsStats }] = [this.#core, this.#monitored];
     const { types, ...totals } = dispatcher.stats();
     const oldest = new Map<string, number>();
     for (const task of dispatcher.tasks()) if (!oldest.has(typeNameOf(task))) oldest.set(typeNameOf(task), ageOf(task));
@@ -120,19 +125,23 @@ export class Probe implements Source {
       maxBufferedBytes: finite(dispatcher.maxBufferedBytes),
       types: Object.fromEntries(described),
       unknown: countsOf([dispatcher.unknownTypes]),
-      ...this.#pulse.read(),
+      ...this.#eventLoop.read(),
       cpuSeconds: (user + system) / 1e6,
       residentBytes: process.memoryUsage.rss(),
       recentFailures: this.#failures.list(),
       silentWorkers: [],
       lost: NO_LOSSES,
+      fleetDropped: this.#fleets().reduce((sum, { dropped }) => sum + dropped, 0),
       nats: natsStats?.() ?? null,
     };
   }
 
   tasks(): TaskList {
     const all = this.#tasksByAge();
-    return { total: all.length, tasks: all.slice(0, MOST_TASKS).map((task) => this.#describe(task, firstOf(task))) };
+    return {
+      total: all.length,
+      tasks: all.slice(0, MOST_TASKS).map((task) => this.#describe(task, firstDeliveryOf(task))),
+    };
   }
 
   async connections(query: ConnectionQuery): Promise<ConnectionList> {
@@ -200,15 +209,15 @@ export class Probe implements Source {
   }
 
   close(): void {
-    const { dispatcher, observers } = this.#watched;
+    const { dispatcher, observers } = this.#monitored;
     if (!observers.delete(this.#observer)) return;
-    this.#pulse.stop();
+    this.#eventLoop.stop();
     dispatcher.measure(undefined);
-    probed.delete(dispatcher);
+    monitored.delete(dispatcher);
   }
 
   #tasksByAge(): Task[] {
-    return this.#watched.dispatcher.tasks().sort((a, b) => a.startedAt - b.startedAt);
+    return this.#monitored.dispatcher.tasks().sort((a, b) => a.startedAt - b.startedAt);
   }
 
   #idOf(sender: Peer): ConnectionId | null {
@@ -216,7 +225,7 @@ export class Probe implements Source {
   }
 
   #describe(task: Task, delivery: Delivery): RunningTask {
-    const sender = this.#watched.senderOf(delivery);
+    const sender = this.#monitored.senderOf(delivery);
     return {
       type: typeNameOf(task),
       ageMs: ageOf(task),
@@ -234,7 +243,7 @@ export class Probe implements Source {
   }
 
   #eachSecond(): void {
-    const { dispatcher } = this.#watched;
+    const { dispatcher } = this.#monitored;
     for (const sampler of this.#samplers.values()) sampler.restart();
     // A task with no timeout gets its start time when it is first listed.
     dispatcher.tasks();
