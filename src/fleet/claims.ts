@@ -63,7 +63,8 @@ export class Claims implements ClaimListener {
     const entry = this.#entries.get(key) ?? this.#add(key);
     entry.claiming++;
     try {
-      const record = await this.#record(key, this.idOf(connection), options);
+      const record = await this.#record(key, connection, options);
+      if (record === undefined) return connection.claim(key);
       this.onClaim(record);
       const notice = { fields: { [FIELD.verb]: 'claim' }, payload: Buffer.from(JSON.stringify(record)) };
       // The answer comes once the previous holder is closed. One that gives none is dead, or learns from the record.
@@ -77,12 +78,14 @@ export class Claims implements ClaimListener {
     }
   }
 
-  async #record(key: string, connection: string, { final, timeoutMs }: FleetClaimOptions): Promise<ClaimRecord> {
+  /** Gives up, with nothing, once the connection has closed: a late record would replace its client's next one. */
+  async #record(key: string, connection: Connection, options: FleetClaimOptions): Promise<ClaimRecord | undefined> {
+    const { final, timeoutMs } = options;
     const { carrier, deadlines } = this.#messenger;
-    const claim = { key, connection, final: final === true };
+    const claim = { key, connection: this.idOf(connection), final: final === true };
     const pending = new Pending<number>(deadlines, 'the claim', { timeoutMs }, CLAIM_TIMEOUT_MS);
     carrier
-      .record(claim, () => !pending.isSettled)
+      .record(claim, () => !pending.isSettled && !connection.closed)
       .then(
         (revision) => pending.resolve(revision),
         (error) => pending.reject(error),
@@ -90,6 +93,7 @@ export class Claims implements ClaimListener {
     try {
       return { ...claim, revision: await pending.promise };
     } catch (cause) {
+      if (connection.closed) return undefined;
       this.#messenger.warn('fleet_claim', `${carrier.name} did not record a claim: ${toError(cause).message}`, { key });
       throw new StatusError('unavailable', 'the key cannot be claimed for now', { cause });
     }

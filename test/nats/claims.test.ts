@@ -108,3 +108,25 @@ test.for([false, true])('with directPushes %s, the first subjects still work', a
   await until(() => got.length === 2);
   expect(got).toEqual([1, 2]);
 });
+
+test('a claim is not tried again once its client has gone, since that may have logged in elsewhere', async (context) => {
+  const { link, edges, login } = await setUpEdges(context);
+  await login(0, 'bus');
+  link.isCut = true;
+  const first = await edges[0].client();
+  await first.flush();
+  const connection = edges[0].server.connections.at(-1);
+  link.lines.length = 0;
+  const claimed = edges[0].gateway.claim(connection, 'van', { final: true, timeoutMs: 50_000 });
+  await until(() => link.lines.some((line) => line.includes('PUB $KV.tagwire-claims.')));
+  first.destroy();
+  await until(() => connection.closed);
+  await login(1, 'van');
+  link.isCut = false;
+  expect([await claimed, connection.key]).toEqual([false, 'van']);
+  // Claims are heard in their order, so any earlier one has been heard by now.
+  const lost = await login(1, 'car');
+  await login(0, 'car');
+  await lost.client.closed;
+  expect(edges[1].server.find('van')).toBeDefined();
+});
