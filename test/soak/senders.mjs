@@ -36,6 +36,8 @@ export async function sendNumbers(user, { port, tls, running, reached, random, h
     heartbeat,
     onDisconnect: ({ reason }) => reason === 'silent' && onSilent(user),
     resend: true,
+    // Heartbeats start only after the login, so this is what ends a link that goes silent during it.
+    connectTimeoutMs: 3000,
     reconnect: { minDelayMs: 20, maxDelayMs: 200 },
     limits: { maxBufferedBytes: 200_000 },
     onConnect: (fresh) => fresh.request(Login, { user }),
