@@ -61,9 +61,9 @@ const onRestarted = (result: object) => console.error(`restarted: ${JSON.stringi
 
 async function runCluster(workers: number) {
   const cluster = await startCluster(
-    async (_number, fleet) => {
+    async () => {
       const { store, close } = await openStore();
-      const { devices, operators } = await listen({ store, join: () => fleet });
+      const { devices, operators } = await listen({ store });
       return { server: devices, close: () => operators.shutdown().then(close) };
     },
     { workers },

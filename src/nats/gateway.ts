@@ -7,6 +7,7 @@ import { asStatusError } from '../fleet/status.js';
 import { infoOf, type MessageType } from '../schema/message-type.js';
 import { type Connection, peerOf } from '../server/connection.js';
 import { Server } from '../server/server.js';
+import type { ShutdownOptions } from '../server/shutdown.js';
 import { NatsCarrier } from './carrier.js';
 import { delegateTo } from './delegate.js';
 import { escapeText, HEADER, HEADROOM, orderOfKey, partitionOf, subjectOfType } from './format.js';
@@ -130,7 +131,7 @@ class NatsGateway extends ServerFleet implements Gateway {
     ];
   }
 
-  async shutdown(options?: { timeoutMs?: number; spreadMs?: number }): Promise<{ abandoned: number }> {
+  async shutdown(options?: ShutdownOptions): Promise<{ abandoned: number }> {
     // The server first: a message that failed for want of NATS would be confirmed as failed, and not resent.
     const result = await this.#server.shutdown(options);
     this.#publisher.close();

@@ -98,8 +98,7 @@ export class RequestRunner {
   readonly #session: NatsSession;
   readonly #messenger: Messenger;
   readonly #dispatcher: Dispatcher;
-  readonly #cancellableTypes = new Set<string>();
-  /** The unfinished requests of those types, by their reply subjects. */
+  /** The unfinished requests of `cancellable` types, by their reply subjects. */
   readonly #controllers = new Map<string | undefined, AbortController>();
   #subscriptions: Subscription[] = [];
   #onIdle: () => void = ignore;
@@ -127,15 +126,18 @@ export class RequestRunner {
     return [...this.queues.values()].reduce((sum, queue) => sum + queue.waiting + queue.inbox.pending, 0);
   }
 
-  add({ typeName }: MessageType, cancellable: boolean): void {
-    if (cancellable) this.#cancellableTypes.add(typeName);
+  #isCancellable(typeName: string): boolean {
+    return this.#dispatcher.find(typeName)?.settings.cancellable === true;
+  }
+
+  add({ typeName }: MessageType): void {
     this.queues.set(typeName, new SerialQueue(this.#dispatcher, () => this.#onIdle()));
   }
 
   start(): void {
     const session = this.#session;
     // First, so that no request's cancellation is missed; and it outlasts `drain`, which a cancellation can shorten.
-    if (this.#cancellableTypes.size > 0) {
+    if ([...this.queues.keys()].some((typeName) => this.#isCancellable(typeName))) {
       session.subscribe(`${session.names.prefix}.${CANCEL_TOPIC}`, ({ reply }) =>
         this.#controllers.get(reply)?.abort(new StatusError('cancelled', 'the gateway no longer waits for the answer')),
       );
@@ -148,7 +150,7 @@ export class RequestRunner {
 
   #take(typeName: string, queue: SerialQueue, message: Msg): void {
     const replyTo = message.reply || undefined;
-    const controller = replyTo && this.#cancellableTypes.has(typeName) ? new AbortController() : undefined;
+    const controller = replyTo && this.#isCancellable(typeName) ? new AbortController() : undefined;
     if (controller !== undefined) this.#controllers.set(replyTo, controller);
     const responder = new RequestResponder(this.#messenger, replyTo, () => this.#controllers.delete(replyTo));
     // A full channel drops a request. This is the same for a full budget, since NATS cannot be told to wait.

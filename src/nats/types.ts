@@ -1,10 +1,12 @@
 // What applications see. Nothing here may name a type of the NATS clients, which a user need not have installed.
+
 import type { BatchOptions, ExactResult, HandlerOptions, HandlerResult } from '../dispatch/handler.js';
 import type { Reply } from '../dispatch/reply.js';
 import type { Counts, TypeStats } from '../dispatch/stats.js';
 import type { Directory, Fleet, Sender } from '../fleet/types.js';
 import type { MessageType, Untyped } from '../schema/message-type.js';
 import type { Connection } from '../server/connection.js';
+import type { ShutdownOptions } from '../server/shutdown.js';
 import type { AnswerOptions, DelegateOptions, ForwardOptions } from './options.js';
 
 export type { Sender };
@@ -27,7 +29,7 @@ export interface Gateway<State = Untyped> extends Fleet {
     options?: DelegateOptions<NoInfer<Message>, Connection<State>>,
   ): this;
   /** Shuts the server down, as `server.shutdown` does, and then leaves NATS. That takes up to 2 s if NATS is silent. */
-  shutdown(options?: { timeoutMs?: number; spreadMs?: number }): Promise<{ abandoned: number }>;
+  shutdown(options?: ShutdownOptions): Promise<{ abandoned: number }>;
 }
 
 /** One message's surroundings on a worker. */

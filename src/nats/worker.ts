@@ -7,6 +7,7 @@ import { RemoteDirectory } from '../fleet/directory.js';
 import { Messenger } from '../fleet/messenger.js';
 import { Log } from '../platform/log.js';
 import { infoOf, type MessageType, type Untyped } from '../schema/message-type.js';
+import { SHUTDOWN_MS } from '../server/shutdown.js';
 import { Attempts, type MessageMeta } from './attempts.js';
 import { NatsCarrier } from './carrier.js';
 import { replayDeadLetters } from './dead-letters.js';
@@ -105,7 +106,7 @@ class NatsWorker extends RemoteDirectory implements Worker {
     if (this.#start !== undefined) throw new TagwireError('bad_option', 'call answer before start()');
     // The gateway keeps each connection's order. NATS cannot be told to wait, so what finds no room fails at once.
     this.#runner.dispatcher.handle(type, handler, { ...options, ordering: 'none', whenFull: 'drop' });
-    this.#requests.add(type, options.cancellable === true);
+    this.#requests.add(type);
     return this;
   }
 
@@ -173,7 +174,7 @@ class NatsWorker extends RemoteDirectory implements Worker {
 
   async shutdown(options: { timeoutMs?: number } = {}): Promise<{ abandoned: number }> {
     checkKeys(options, ['timeoutMs'], 'shutdown');
-    const timeoutMs = checkMs(options.timeoutMs ?? 10_000, 'timeoutMs', 0);
+    const timeoutMs = checkMs(options.timeoutMs ?? SHUTDOWN_MS, 'timeoutMs', 0);
     // Not in the caller's stack, which may be a handler's.
     this.#shutdown ??= Promise.resolve().then(() => this.#leave(timeoutMs));
     return this.#shutdown;
@@ -206,7 +207,7 @@ class NatsWorker extends RemoteDirectory implements Worker {
   }
 }
 
-/** For tagwire's own tools. A delivery's `header` is an `MessageMeta`. */
+/** For tagwire's own tools. A delivery's `header` is a `MessageMeta`. */
 export const dispatcherOf: (worker: Worker) => Dispatcher = NatsWorker.dispatcherOf;
 
 /** Connects a worker to NATS, and creates the stream if it is missing. Add handlers, then `start`. */

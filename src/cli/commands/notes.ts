@@ -79,6 +79,8 @@ const COMMAND_NOTES: Record<string, readonly string[]> = {
   ],
 };
 
+const TIME_NOTE = 'A <time> is 500ms, 10s, 2m or 1h, and a bare number is seconds.';
+
 /** Each is printed for every command that takes the setting. */
 const SETTING_NOTES: Partial<Record<SettingName, string>> = {
   capture: `--capture writes TIME-PID-CONNECTION-PEER.to-server.bin and .to-client.bin, with mode 0600 and no size limit.
@@ -89,8 +91,8 @@ const SETTING_NOTES: Partial<Record<SettingName, string>> = {
   oneof: `A route is named from the server's side, so both sides take the same flag. With echoed fields it reads
     --oneof In,Out,seq or --envelope Wrapper,kind,body,seq. A wrapper's type field is --oneof Command,typeField=type.`,
   tlsServername: "With TLS, the server's certificate is always verified.",
-  timeoutMs: 'A <time> is 500ms, 10s, 2m or 1h, and a bare number is seconds.',
-  shutdownTimeoutMs: 'A <time> is 500ms, 10s, 2m or 1h, and a bare number is seconds.',
+  timeoutMs: TIME_NOTE,
+  shutdownTimeoutMs: TIME_NOTE,
   maxDecodedObjects: `"off" lifts a limit. A size may end in KiB, MiB or GiB. A flag that ends in -ms takes milliseconds,
     unless the value has a unit.`,
   nats: `Without --nats, TAGWIRE_NATS_URL gives the URL. Keep a URL with a password there or in tagwire.json, since other

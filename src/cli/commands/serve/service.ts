@@ -1,4 +1,5 @@
 // The parts of `serve` that are the same in one process and in a worker.
+
 import { format, parse } from 'node:path';
 import { toError } from '../../../errors.js';
 import type { Gateway } from '../../../nats/types.js';
@@ -8,6 +9,7 @@ import { peerOf } from '../../../server/connection.js';
 import type { Listener } from '../../../server/listener.js';
 import type { ServerOptions } from '../../../server/options.js';
 import { createServer, Server } from '../../../server/server.js';
+import { SHUTDOWN_MS } from '../../../server/shutdown.js';
 import { nameOfLayout } from '../../../wire/layout.js';
 import { Wire } from '../../../wire/wire.js';
 import { loadHandlers } from '../../options/handlers.js';
@@ -118,7 +120,7 @@ export function describeListener({ protocol }: Service, { host, port, path }: Li
   return path === undefined ? { host, port, layout } : { path, layout };
 }
 
-export function shutdownTimeoutOf({ shutdownTimeoutMs = 10_000 }: Settings): number {
+export function shutdownTimeoutOf({ shutdownTimeoutMs = SHUTDOWN_MS }: Settings): number {
   return shutdownTimeoutMs;
 }
 
