@@ -1,34 +1,24 @@
 import { execFile } from 'node:child_process';
-import { mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import net from 'node:net';
-import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { ZombieSighting, ZombieType } from 'tagwire/zombie';
-import { afterAll, expect, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { bareServer } from '../connection/support.js';
-import { needs } from '../support/programs.js';
 import { range, serve, until } from '../support/sockets.js';
 import { root } from '../support/typescript.js';
 import { modelFrame } from '../wire/model.js';
+import { folder as cwd, needsLanguage } from './support.js';
 
 const run = promisify(execFile);
 const readme = readFileSync(join(root, 'clients/c/README.md'), 'utf8');
-const cwd = mkdtempSync(join(tmpdir(), 'tagwire-firmware-'));
-for (const name of ['proto', 'clients', 'dist']) symlinkSync(join(root, name), join(cwd, name), 'junction');
-afterAll(() => rmSync(cwd, { recursive: true }));
 
 let built: Promise<unknown>;
 
 /** Builds the sender with the README's own commands, once. */
 function build(context) {
-  needs(
-    context,
-    'nanopb, protoc and a C compiler',
-    'sh',
-    '-c',
-    'cc -v && protoc --version && test -f /usr/include/pb.h',
-  );
+  needsLanguage(context, 'C');
   built ??= run('sh', ['-ec', /```sh\n([^`]*)\n.*\n```/.exec(readme)[1]], { cwd });
   return built;
 }

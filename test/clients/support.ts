@@ -9,7 +9,8 @@ import { root } from '../support/typescript.js';
 const readme = readFileSync(join(root, 'clients/README.md'), 'utf8');
 /** Stands for the repository's root, with a `.scratch` of its own. */
 export const folder = mkdtempSync(join(tmpdir(), 'tagwire-clients-'));
-for (const name of ['proto', 'clients', 'examples']) symlinkSync(join(root, name), join(folder, name), 'junction');
+for (const name of ['proto', 'clients', 'dist', 'examples'])
+  symlinkSync(join(root, name), join(folder, name), 'junction');
 afterAll(() => rmSync(folder, { recursive: true }));
 
 export const run = (command, args, cwd = folder, env = {}) =>
@@ -20,6 +21,7 @@ export const run = (command, args, cwd = folder, env = {}) =>
   });
 
 const PROBES = {
+  C: ['nanopb and a C compiler', 'cc -v && test -f /usr/include/pb.h'],
   Python: ['python3-protobuf', '/usr/bin/python3 -c "import google.protobuf"'],
   Java: ['a JDK with libprotobuf-java', 'command -v javac && test -f /usr/share/java/protobuf.jar'],
   Go: [

@@ -3,10 +3,10 @@ import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { afterAll } from 'vitest';
 import { loadSchema } from '../../src/schema/load.js';
+import { fuzzOptions } from '../support/fuzz.js';
 
 /** How many cases each property test tries. */
-export const FUZZ = { numRuns: Number(process.env.FUZZ_RUNS ?? 1000), seed: Number(process.env.FUZZ_SEED ?? 1) };
-if (!(FUZZ.numRuns >= 1)) throw new Error('FUZZ_RUNS must be a positive number');
+export const FUZZ = fuzzOptions(1000);
 
 const scratch = mkdtempSync(join(tmpdir(), 'tagwire-schema-'));
 afterAll(() => rmSync(scratch, { recursive: true }));

@@ -1,11 +1,13 @@
 // Throws random mixes at a whole server in memory, on a clock that the test drives, and checks order, bounds, answers
 // and accounting against what was sent.
+
 import fc from 'fast-check';
 import { createServer, reply } from 'tagwire';
 import { expect, test } from 'vitest';
 import { Flushed, Result } from '../../src/gen/index.js';
 import { createPipe } from '../../src/testing/pipe.js';
 import { driveClock, nextTurn } from '../support/clock.js';
+import { fuzzOptions } from '../support/fuzz.js';
 import { hex, rawFrame, recorder } from '../support/sockets.js';
 import { framesOf, replyTo, WIRES } from './model-wires.js';
 
@@ -310,8 +312,7 @@ test('order, bounds, answers and accounting hold for any mix of wires, types, de
   timeout: 3_600_000,
 }, async () => {
   const options = {
-    seed: Number(process.env.FUZZ_SEED ?? 1),
-    numRuns: Number(process.env.FUZZ_RUNS ?? 400),
+    ...fuzzOptions(400),
     timeout: 20_000,
   };
   const onOwnClock = (each) => {

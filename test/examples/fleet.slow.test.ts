@@ -1,12 +1,13 @@
 // The fleet's README: firmware in C, its layout from a capture, PostgreSQL, and two workers.
+
 import { execFile, spawn } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { mkdtempSync, readFileSync, rmSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
-import { afterAll, expect, onTestFinished, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { folder as cwd, needsLanguage } from '../clients/support.js';
 import { launch, scratch } from '../cluster/support.js';
 import { freePort } from '../nats/nats-server.mjs';
 import { needs } from '../support/programs.js';
@@ -20,14 +21,11 @@ const run = promisify(execFile);
 
 const readme = readFileSync(join(root, 'examples/fleet/README.md'), 'utf8');
 const [, layout] = /--layout (\S+)/.exec(readme);
-const cwd = mkdtempSync(join(tmpdir(), 'tagwire-fleet-'));
-for (const name of ['proto', 'clients', 'dist', 'examples']) symlinkSync(join(root, name), join(cwd, name), 'junction');
-afterAll(() => rmSync(cwd, { recursive: true }));
 
 let built: Promise<unknown>;
 
 function build(context) {
-  needs(context, 'nanopb, protoc and gcc', 'sh', '-c', 'cc -v && protoc --version && test -f /usr/include/pb.h');
+  needsLanguage(context, 'C');
   built ??= run('sh', ['-ec', /```sh\n([^`]*)```/.exec(readme)[1]], { cwd });
   return built;
 }

@@ -6,6 +6,7 @@ import { connect } from 'tagwire/client';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { createFleet } from '../../examples/fleet/fleet.js';
 import { Command, Fetch, Instruct, Login, Position, Problem, Stored, Welcome } from '../../examples/fleet/gen/index.js';
+import { scratch } from '../cluster/support.js';
 import { frame, framesIn, gate, hex, range, rawFrame, until } from '../support/sockets.js';
 import { runExample } from './run-example.js';
 
@@ -145,8 +146,7 @@ test('a command times out, and its late answer is only noted', async () => {
 });
 
 test('a device fetches pieces of the files in the downloads folder, and of no other', async () => {
-  const downloads = mkdtempSync(join(tmpdir(), 'fleet-'));
-  onTestFinished(() => rmSync(downloads, { recursive: true }));
+  const downloads = scratch();
   writeFileSync(join(downloads, 'map'), Buffer.alloc(1500, 7));
   const { client } = await (await start({ downloads })).device('van');
   for (const [offset, size] of [

@@ -1,4 +1,5 @@
 // What the models of feature pairs share: real clients and servers, joined by lines in memory on a driven clock.
+
 import { Duplex } from 'node:stream';
 import fc from 'fast-check';
 import { expect, vi } from 'vitest';
@@ -7,6 +8,7 @@ import { addressOf } from '../../src/platform/node/address.js';
 import { transportOf } from '../../src/platform/node/dial.js';
 import { createRandom } from '../soak/random.mjs';
 import { driveClock } from '../support/clock.js';
+import { fuzzOptions } from '../support/fuzz.js';
 
 export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 
@@ -117,7 +119,12 @@ export const outcomeOf = (promise) =>
 export function expectEmpty(server) {
   const { received, handled, failed, pending, connections, streams, bufferedBytes, unsentBytes } = server.stats();
   expect({ pending, connections, streams, bufferedBytes, unsentBytes, lost: received - handled - failed }).toEqual({
-    ...{ pending: 0, connections: 0, streams: 0, bufferedBytes: 0, unsentBytes: 0, lost: 0 },
+    pending: 0,
+    connections: 0,
+    streams: 0,
+    bufferedBytes: 0,
+    unsentBytes: 0,
+    lost: 0,
   });
 }
 
@@ -125,7 +132,7 @@ export function expectEmpty(server) {
  * Runs a model over seeded scenarios. Each turn of the event loop takes `msPerTurn`. A run must end within a minute of
  * that time, and leave no timer that goes on.
  */
-export async function checkModel(scenario, run, { runs, msPerTurn = 1, examples = [] }) {
+export async function checkModel(scenario, run, { runs, msPerTurn = 1 }) {
   async function onOwnClock(each) {
     const clock = driveClock();
     const { random } = Math;
@@ -141,11 +148,7 @@ export async function checkModel(scenario, run, { runs, msPerTurn = 1, examples 
       clock.restore();
     }
   }
-  await fc.assert(fc.asyncProperty(scenario, onOwnClock), {
-    seed: Number(process.env.FUZZ_SEED ?? 1),
-    numRuns: Number(process.env.FUZZ_RUNS ?? runs),
-    examples: examples.map((each) => [each]),
-  });
+  await fc.assert(fc.asyncProperty(scenario, onOwnClock), fuzzOptions(runs));
 }
 
 /** A longer run takes as long as it takes. */
