@@ -1,10 +1,10 @@
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
 import { reply, StatusError } from 'tagwire';
 import { connect } from 'tagwire/client';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { createWebSocketStream, WebSocket, WebSocketServer } from 'ws';
 import { useClock } from '../support/clock.js';
+import { keepAliveOf } from '../support/keep-alive.js';
 import { Login, Note, Oops, Ping, Pong } from '../support/messages.js';
 import { frame, gate, hex, range, serve, until } from '../support/sockets.js';
 
@@ -218,13 +218,8 @@ test('keepAliveMs sets the delay of TCP keep-alive on both sides, and Infinity s
     const { server, port, client } = await serve({}, { host: '127.0.0.1', keepAliveMs });
     await client({ host: '127.0.0.1', keepAliveMs });
     await until(() => server.connections.length === 1);
-    const own = `:${port.toString(16).toUpperCase().padStart(4, '0')}`;
-    const rows = readFileSync('/proc/net/tcp', 'utf8')
-      .split('\n')
-      .map((line) => line.trim().split(/\s+/));
-    return rows
-      .filter(([, near, far, state]) => state === '01' && (near.endsWith(own) || far.endsWith(own)))
-      .map((row) => (row[5].startsWith('02') ? Math.ceil(Number.parseInt(row[5].slice(3), 16) / 6000) : 'off'));
+    const ends = await keepAliveOf(port, server.connections[0].remotePort);
+    return Object.values(ends).map((seconds) => (seconds === 'off' ? seconds : Math.ceil(seconds / 60)));
   }
   expect(await timersWith(600_000)).toEqual([10, 10]);
   expect(await timersWith(Infinity)).toEqual(['off', 'off']);

@@ -1,12 +1,12 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { readFileSync } from 'node:fs';
 import net from 'node:net';
 import { setTimeout as delay } from 'node:timers/promises';
 import { createServer } from 'tagwire';
 import { connect } from 'tagwire/client';
 import { ZombieSighting } from 'tagwire/zombie';
 import { expect, onTestFinished, test } from 'vitest';
+import { keepAliveOf } from '../support/keep-alive.js';
 import { Login, Note, Ping } from '../support/messages.js';
 import { needs } from '../support/programs.js';
 import { frame, gate, hex, numbered, range, rawFrame, serve, until } from '../support/sockets.js';
@@ -176,14 +176,7 @@ test('accepted sockets have keep-alive on, so a vanished peer frees its place', 
   const { server, socket, port } = await serve();
   await socket();
   await until(() => server.connections.length === 1);
-  const local = `0100007F:${port.toString(16).toUpperCase().padStart(4, '0')}`;
-  const rows = readFileSync('/proc/net/tcp', 'utf8')
-    .split('\n')
-    .map((line) => line.trim().split(/\s+/));
-  // State 01 is established, and timer 02 is keep-alive, in hundredths of a second.
-  const [timer, left] = rows.find((row) => row[1] === local && row[3] === '01')[5].split(':');
-  expect(timer).toBe('02');
-  expect(Number.parseInt(left, 16)).toBeLessThanOrEqual(3000);
+  expect((await keepAliveOf(port, server.connections[0].remotePort)).server).toBeLessThanOrEqual(30);
 });
 
 test('with 40 descriptors and 50 clients the server lives, says so, and accepts again', async (context) => {
