@@ -83,6 +83,13 @@ export function tooMany(): never {
 
 /** The low 32 bits of a varint, signed. */
 export function varint32(bytes: Uint8Array, position: number, end: number): number {
+  const isTwoBytes = position + 1 < end && bytes[position] > 127 && bytes[position + 1] < 128;
+  if (isTwoBytes === false) return varint32ByByte(bytes, position, end);
+  shared.position = position + 2;
+  return (bytes[position] & 127) | (bytes[position + 1] << 7);
+}
+
+function varint32ByByte(bytes: Uint8Array, position: number, end: number): number {
   let value = 0;
   for (let shift = 0; shift < 70; shift += 7) {
     if (position >= end) cutShort();

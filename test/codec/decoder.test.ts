@@ -81,6 +81,20 @@ describe('where protobufjs differs, as protoc does', () => {
     }
   });
 
+  test('a 32-bit varint reads the same with and without bytes behind it, and never past its end', async () => {
+    const { codec } = infoOf((await schemaOf('syntax = "proto3"; message M { uint32 n = 1; }')).type('M'));
+    const read = (bytes, behind) =>
+      codec.read(new Chunk(Buffer.from([8, ...bytes, ...behind])), 0, 1 + bytes.length, 9).n;
+    for (const behind of [[], [1, 1], [255, 255]]) {
+      for (let bits = 8; bits <= 32; bits++) {
+        for (const value of [2 ** (bits - 1), 2 ** bits - 1]) {
+          expect(read(varint(value), behind)).toBe(value);
+          expect(() => read(varint(value).slice(0, -1), behind)).toThrow('cut short');
+        }
+      }
+    }
+  });
+
   test('an unknown varint of eleven bytes is refused', () => {
     expect(() => decode('b83f 80bffffdf9fff7df9fff01')).toThrow(/longer than ten bytes/);
   });
