@@ -5,7 +5,8 @@
 //
 // Fields gather in locals, and the object is built once, at the end. Positions are offsets into the caller's bytes,
 // so nothing is sliced. Encoders write fields in the order of their numbers, so straight-line code expects that first,
-// and a loop takes over from wherever it stops. scalars.ts lists the one-letter names.
+// and a loop takes over from wherever it stops. scalars.ts lists the one-letter names. A function first uses `p`, `e`
+// and `b` once, so that V8 checks their types there, and not at every field.
 import { checkSpread, LARGE_MAP } from './collisions.js';
 import { builderOf, createCompiler, quote, type Scope } from './compiler.js';
 import { fail, locate, MAX_DEPTH, tooDeep } from './fault.js';
@@ -35,6 +36,7 @@ interface TagCase {
 
 /** A wider message tends to be sparse, so that trying each field in turn would cost more than it saves. */
 const MOST_EXPECTED_FIELDS = 48;
+const LONGEST_SWITCH = 32;
 
 const runtime = { ...read, string, fail, locate, tooDeep, attach, keep, keepElement, UNKNOWN, checkSpread };
 
@@ -54,6 +56,8 @@ export const decoderOf = createCompiler<DecodeFunction>(runtime, (shape, scope) 
     ...slots.flatMap(({ field, local }) => emitCollectionBytes(field, local)),
   ].join(' + ')})`;
   return `function decode(b, v, p, e, depth, endTag, earlier) {
+    p -= 0; e -= 0;
+    if (e > b.length) cutShort();
     if (depth > ${MAX_DEPTH}) tooDeep();
     if ((state.objects -= ${weightOf(shape)}) < 0) tooMany();
     let unknown, tag = 0, start = p, n = 0 ${properties.map(({ local }) => `, ${local}`).join('')};
@@ -70,9 +74,7 @@ export const decoderOf = createCompiler<DecodeFunction>(runtime, (shape, scope) 
       while (p < e) {
         start = p;
         ${readTag('tag')}
-        switch (tag) {
-          ${cases.map(({ tag, body }) => `case ${tag}: { ${body} continue; }`).join('\n')}
-        }
+        ${emitSearch(cases.toSorted((a, b) => a.tag - b.tag))}
         if (tag === endTag && tag !== 0) { endTag = 0; state.position = p; break; }
         p = skip(b, p, e, tag, depth);
         unknown = keep(unknown, b, start, p);
@@ -94,6 +96,15 @@ export const decoderOf = createCompiler<DecodeFunction>(runtime, (shape, scope) 
     return ${plain ? `${plain}.unwrap(message)` : 'message'};
   }`;
 });
+
+/** V8 tries a `switch`'s tags one by one, so a wide message's are halved first. They are in order. */
+function emitSearch(cases: TagCase[]): string {
+  if (cases.length <= LONGEST_SWITCH) {
+    return `switch (tag) { ${cases.map(({ tag, body }) => `case ${tag}: { ${body} continue; }`).join('\n')} }`;
+  }
+  const [lower, upper] = [cases.slice(0, cases.length >> 1), cases.slice(cases.length >> 1)];
+  return `if (tag < ${upper[0].tag}) { ${emitSearch(lower)} } else { ${emitSearch(upper)} }`;
+}
 
 /** Reads a field if it comes next, in the form that its schema writes. */
 function emitExpected({ rule, packed }: FieldShape, cases: TagCase[]): string {

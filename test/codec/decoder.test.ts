@@ -109,6 +109,21 @@ describe('where protobufjs differs, as protoc does', () => {
   });
 });
 
+test('a wide message finds each field in any order, and keeps those between them as unknown', async () => {
+  // The highest numbers have tags that are negative as 32-bit integers.
+  const numbers = Array.from({ length: 200 }, (_, index) => (index % 2 ? 2 * index : 2 ** 29 - 2 - 2 * index));
+  const fields = numbers.map((number, index) => `uint32 f${index} = ${number};`);
+  const M = (await schemaOf(`syntax = "proto3"; message M { ${fields.join(' ')} }`)).type('M');
+  const field = (number, value) => [...varint(number * 8), ...varint(value)];
+  const known = numbers.flatMap((number, index) => field(number, index + 1));
+  const unknown = numbers.flatMap((number) => field(number + 1, 999));
+
+  const message = M.decode(Buffer.from([...unknown, ...known]));
+
+  expect(numbers.map((_, index) => message[`f${index}`])).toEqual(numbers.map((_, index) => index + 1));
+  expect(toHex(M.encode(message)).endsWith(toHex(Buffer.from(unknown)))).toBe(true);
+});
+
 describe('errors', () => {
   test.each([
     ['2204 08011002 2202 0801', 'pairs[1].y', /required field is missing/],
